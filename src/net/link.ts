@@ -1,0 +1,44 @@
+/** Receives a link's events. One that throws has its link destroyed, with that error. */
+export interface LinkHandler {
+  /** The bytes are valid only during the call: the buffer may be shared by all links. */
+  onData(buffer: Buffer, start: number, end: number): void;
+  /** The link was congested, and no longer is. */
+  onDrain(): void;
+  /** Called once, whoever closed the link, and never from inside a call to the link. */
+  onClose(error: Error | undefined): void;
+}
+
+/** A connection to a client or a server: plain TCP, a unix socket or TLS. */
+export interface Link {
+  handler: LinkHandler;
+  /** True while much is queued. Whoever feeds the link should pause until `onDrain`. */
+  readonly congested: boolean;
+  /** Bytes accepted by `write` that the kernel has not yet taken. */
+  readonly queuedBytes: number;
+  /** True from `end`, `destroy` or the peer's close on; `write` then does nothing. */
+  readonly closed: boolean;
+  /** Never throws, never calls the handler, and copies what it cannot send at once. */
+  write(buffer: Buffer, start?: number, end?: number): void;
+  /** No `onData` follows until `resume`, which never delivers from inside the call. */
+  pause(): void;
+  resume(): void;
+  /**
+   * Sends what is queued, then closes our side and discards further input. `onClose` follows when
+   * the peer has closed too, or after a bounded wait.
+   */
+  end(): void;
+  destroy(error?: Error): void;
+  /** Runs the listener when the link is gone, whichever handler it has by then. */
+  whenClosed(listener: () => void): void;
+}
+
+/** The two ends of a connection, for rules, logs and the console. */
+export interface LinkAddresses {
+  /** An IP address, or `unix`. */
+  readonly address: string;
+  readonly port: number;
+  readonly localAddress: string;
+  readonly localPort: number;
+  /** The protocol version and cipher, or undefined without TLS. */
+  readonly tls: string | undefined;
+}

@@ -1,0 +1,18 @@
+import type { ByteString } from '../base/bytes.js';
+import type { Link, LinkAddresses } from '../net/link.js';
+
+/** A PostgreSQL session that has logged in and sent its first ReadyForQuery. */
+export interface Backend {
+  /** Paused. Its new owner sets a handler, deals with `unread`, and resumes it. */
+  readonly link: Link;
+  /** What arrived behind ReadyForQuery. */
+  readonly unread: Buffer;
+  readonly addresses: LinkAddresses;
+  readonly processId: number;
+  /** The ParameterStatus values, in the server's order and spelling. */
+  readonly parameters: ReadonlyMap<ByteString, ByteString>;
+  /** Whole NoticeResponse messages from the login. */
+  readonly notices: readonly Buffer[];
+  /** Resolves once the server has closed the cancel connection; rejects if that is unsure. */
+  cancel(signal: AbortSignal): Promise<void>;
+}
