@@ -1,0 +1,52 @@
+import { Command, CommanderError } from 'commander';
+import { messageOf } from '../base/refusal.js';
+import { VERSION } from '../base/version.js';
+import { ExitStatus } from './exit.js';
+
+/** A command's file imports what it needs inside its action, so that the others start quickly. */
+const COMMANDS: readonly { register(program: Command): void }[] = [
+  // run
+
+  // check, import, doctor
+
+  // setup-sql, hash, keys
+];
+
+/** Told by name, since importing the configuration's classes would load its parsers. */
+const USAGE_ERRORS = new Set(['UsageError', 'ConfigError']);
+
+export async function runProgram(argv: readonly string[]): Promise<void> {
+  const program = new Command('scrampool')
+    .description('A PostgreSQL connection pooler that holds no application password')
+    .version(VERSION)
+    .showHelpAfterError('(add --help for the usage)')
+    .exitOverride();
+  for (const command of COMMANDS) command.register(program);
+  for (const command of program.commands) addEnvironmentStandIns(command);
+
+  try {
+    await program.parseAsync(argv);
+  } catch (error) {
+    process.exitCode = report(error);
+  }
+}
+
+/** `SCRAMPOOL_ADMIN_USER` stands in for `--admin-user NAME`, and so on. An empty one is not set. */
+function addEnvironmentStandIns(command: Command): void {
+  for (const option of command.options) {
+    if (!option.required) continue;
+    const variable = `SCRAMPOOL_${option.name().toUpperCase().replaceAll('-', '_')}`;
+    if (process.env[variable] !== '') option.env(variable);
+  }
+}
+
+function report(error: unknown): number {
+  // Commander has already printed its own errors, and also ends --help this way.
+  if (error instanceof CommanderError) {
+    return error.exitCode === 0 ? ExitStatus.Fine : ExitStatus.Usage;
+  }
+  process.stderr.write(`scrampool: ${messageOf(error)}\n`);
+  return error instanceof Error && USAGE_ERRORS.has(error.name)
+    ? ExitStatus.Usage
+    : ExitStatus.Failed;
+}

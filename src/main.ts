@@ -1,0 +1,8 @@
+#!/usr/bin/env node
+// Node opens its debugger on SIGUSR1 unless the program listens for it, so this precedes every import.
+process.on('SIGUSR1', () => {});
+
+const { runProgram } = await import('./cli/program.js');
+await runProgram(process.argv);
+
+export {};
