@@ -1,0 +1,78 @@
+import { once } from 'node:events';
+import { type IncomingMessage, type Server, createServer } from 'node:http';
+import type { AddressInfo } from 'node:net';
+import type { Logger } from '../base/log.js';
+import { messageOf } from '../base/refusal.js';
+
+export type Phase = 'starting' | 'ready' | 'draining';
+
+export interface Monitored {
+  phase(): Phase;
+  metrics(): Promise<string>;
+}
+
+interface Answer {
+  readonly status: number;
+  readonly body: string;
+  readonly headers?: Readonly<Record<string, string>>;
+}
+
+const MAX_HTTP_CONNECTIONS = 256;
+const HTTP_TIMEOUT_MS = 30_000;
+const METRICS_TYPE = 'text/plain; version=0.0.4; charset=utf-8';
+
+/** Serves /metrics, /healthz and /readyz. */
+export async function serveHttp(
+  address: { readonly host: string; readonly port: number },
+  monitored: Monitored,
+  log: Logger,
+): Promise<{ server: Server; host: string; port: number }> {
+  const server = createServer((request, response) => {
+    void answer(request, monitored)
+      .catch((err: unknown): Answer => {
+        log.error({ err }, 'could not collect the metrics');
+        return { status: 500, body: 'could not collect the metrics: see the log\n' };
+      })
+      .then(({ status, body, headers }) => {
+        response.writeHead(status, { 'content-type': 'text/plain; charset=utf-8', ...headers });
+        response.end(body);
+      });
+  });
+  server.maxConnections = MAX_HTTP_CONNECTIONS;
+  server.timeout = server.headersTimeout = server.requestTimeout = HTTP_TIMEOUT_MS;
+
+  // Without a host Node takes every address of both families, and falls back where IPv6 is off.
+  server.listen({ host: address.host === '*' ? undefined : address.host, port: address.port });
+  try {
+    await once(server, 'listening');
+  } catch (error) {
+    throw new Error(
+      `cannot serve HTTP on ${address.host}:${address.port} (${messageOf(error)}); ` +
+        'choose another address with http.port or --http, or set "http: false"',
+      { cause: error },
+    );
+  }
+  server.on('error', (err) => log.error({ err }, 'could not accept an HTTP connection'));
+  const bound = server.address() as AddressInfo;
+  return { server, host: bound.address, port: bound.port };
+}
+
+async function answer(request: IncomingMessage, monitored: Monitored): Promise<Answer> {
+  if (request.method !== 'GET' && request.method !== 'HEAD') {
+    return { status: 405, body: 'only GET and HEAD are allowed\n', headers: { allow: 'GET, HEAD' } };
+  }
+  switch (request.url?.split('?', 1)[0]) {
+    case '/healthz':
+      return { status: 200, body: 'ok\n' };
+    case '/readyz': {
+      const phase = monitored.phase();
+      return { status: phase === 'ready' ? 200 : 503, body: `${phase}\n` };
+    }
+    case '/metrics': {
+      const body = await monitored.metrics();
+      return { status: 200, body, headers: { 'content-type': METRICS_TYPE } };
+    }
+    default:
+      return { status: 404, body: 'not found: try /metrics, /healthz or /readyz\n' };
+  }
+}
