@@ -1,0 +1,3 @@
+import type { poolSettings } from '../../config/resolve.js';
+
+export type PoolSettings = ReturnType<typeof poolSettings>;

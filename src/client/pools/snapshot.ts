@@ -1,0 +1,60 @@
+import type { LinkAddresses } from '../../net/link.js';
+import type { Traffic } from '../traffic.js';
+import type { PoolSettings } from './sizing.js';
+
+/** `active` is with a client; `dedicated` serves LISTEN or replication, outside `pool.size`. */
+export type ServerState = 'active' | 'idle' | 'resetting' | 'cancelling' | 'checking' | 'dedicated';
+
+export interface ServerSnapshot {
+  /** A dedicated connection has none. */
+  readonly id: number | undefined;
+  readonly state: ServerState;
+  readonly addresses: LinkAddresses;
+  readonly processId: number;
+  readonly applicationName: string;
+  /** Milliseconds since 1970. */
+  readonly connectedAt: number;
+  readonly usedAt: number;
+  readonly clientId: number | undefined;
+  readonly closeNeeded: boolean;
+  readonly preparedStatements: number;
+}
+
+export interface PoolSnapshot {
+  readonly database: string;
+  readonly user: string;
+  readonly mode: PoolSettings['pool']['mode'];
+  readonly size: number;
+  readonly traffic: Traffic;
+  readonly clients: { readonly active: number; readonly waiting: number; readonly idle: number };
+  readonly longestWaitMs: number;
+  readonly servers: readonly ServerSnapshot[];
+  /** Connections that are still logging in. */
+  readonly opening: number;
+  /** The roles whose clients have brought a key that the pool still holds. */
+  readonly holdsKey: boolean;
+}
+
+export interface DatabaseSnapshot {
+  readonly name: string;
+  readonly paused: boolean;
+  readonly disabled: boolean;
+}
+
+export interface ServerErrorCount {
+  readonly database: string;
+  readonly reason: string;
+  readonly count: number;
+}
+
+/** Plain data, which can cross from a worker to its parent. */
+export interface PoolsSnapshot {
+  readonly pools: readonly PoolSnapshot[];
+  /** Those named in the configuration, those with a pool, and those paused or disabled. */
+  readonly databases: readonly DatabaseSnapshot[];
+  /** PAUSE or KILL without a name is in force. */
+  readonly paused: boolean;
+  readonly serverErrors: readonly ServerErrorCount[];
+  /** What dropped pools had counted, so that no sum over a database, or over all, ever goes back. */
+  readonly dropped: readonly { readonly database: string | undefined; readonly traffic: Traffic }[];
+}
