@@ -1,0 +1,164 @@
+import { formatAddress, POSTGRES_PORT } from './address.js';
+import { authQuery } from './schema/auth.js';
+import type {
+  AuthQueryConfig,
+  Config,
+  PoolSettings,
+  ResolvedDatabase,
+  SecretConfig,
+  ServerTls,
+  ServerTlsConfig,
+  UserSettings,
+} from './model.js';
+
+export const CONSOLE_DATABASES: readonly string[] = ['scrampool', 'pgbouncer'];
+export const SECRET_KEYS = ['password', 'password_file', 'scram_keys'] as const;
+
+const QUERY_DEFAULTS = authQuery.omit({ user: true }).parse({});
+
+export function entryOf<T>(entries: Record<string, T>, key: string | undefined): T | undefined {
+  return key !== undefined && Object.hasOwn(entries, key) ? entries[key] : undefined;
+}
+
+export function isPattern(entry: string): boolean {
+  return entry.includes('*');
+}
+
+/** What each `*` stands for. Linear, unlike a regular expression: the name is a stranger's. */
+function matchPattern(pattern: string, name: string): string[] | undefined {
+  const [prefix = '', ...literals] = pattern.split('*');
+  const suffix = literals.pop() ?? '';
+  const end = name.length - suffix.length;
+  if (end < prefix.length || !name.startsWith(prefix) || !name.endsWith(suffix)) return undefined;
+  const captures = [];
+  let from = prefix.length;
+  for (const literal of literals) {
+    const at = name.indexOf(literal, from);
+    if (at < 0 || at + literal.length > end) return undefined;
+    captures.push(name.slice(from, at));
+    from = at + literal.length;
+  }
+  return [...captures, name.slice(from, end)];
+}
+
+export function resolveDatabase(config: Config, name: string): ResolvedDatabase | undefined {
+  if (CONSOLE_DATABASES.includes(name)) return undefined;
+  if (!isPattern(name) && Object.hasOwn(config.databases, name)) return resolveEntry(config, name);
+  const patterns = Object.keys(config.databases).filter(isPattern);
+  for (const pattern of patterns.sort((a, b) => b.length - a.length)) {
+    const captures = matchPattern(pattern, name);
+    if (!captures) continue;
+    const dbname =
+      config.databases[pattern]!.dbname?.replace(
+        /\$([1-9])/g,
+        (_, index: string) => captures[Number(index) - 1] ?? '',
+      ) ?? name;
+    // PostgreSQL would take an empty name to mean the role's own database.
+    if (dbname !== '') return { ...resolveEntry(config, pattern), name, dbname };
+  }
+  return undefined;
+}
+
+/** Every entry of `databases`. A pattern keeps its own text as `name`, and its `dbname` unexpanded. */
+export function resolveEntries(config: Config): ResolvedDatabase[] {
+  return Object.keys(config.databases).map((entry) => resolveEntry(config, entry));
+}
+
+/** The database whose server vouches for console users: the one named, or any on the only server. */
+export function consoleAuthDatabase(config: Config): ResolvedDatabase | undefined {
+  const named = config.admin.auth_database;
+  if (named !== undefined) return resolveDatabase(config, named);
+  const databases = resolveEntries(config);
+  const servers = new Set(databases.map(({ hosts }) => hosts.map(formatAddress).sort().join()));
+  const database = databases.find(({ entry }) => !isPattern(entry)) ?? databases[0];
+  if (!database || servers.size > 1) return undefined;
+  if (!isPattern(database.entry)) return database;
+  return { ...database, dbname: database.auth_query?.database ?? QUERY_DEFAULTS.database };
+}
+
+function resolveEntry(config: Config, entry: string): ResolvedDatabase {
+  const database = config.databases[entry]!;
+  const cluster = entryOf(config.clusters, database.cluster);
+  const { host, hosts } = cluster ?? database;
+  const port = database.port ?? cluster?.port ?? POSTGRES_PORT;
+  const tls = { ...cluster?.tls, ...database.tls };
+  const query = [cluster?.auth_query, database.auth_query].reduce(overrideQuery, config.auth.query);
+  return {
+    name: entry,
+    entry,
+    dbname: database.dbname ?? entry,
+    cluster: database.cluster,
+    hosts: (hosts ?? (host === undefined ? [] : [{ host }])).map((each) => ({ port, ...each })),
+    target: database.target ?? (hosts ? 'primary' : 'any'),
+    tls: completeTls(tls),
+    load_balance_hosts: database.load_balance_hosts ?? cluster?.load_balance_hosts ?? 'round-robin',
+    max_lag: database.max_lag ?? cluster?.max_lag ?? 0,
+    auth_query:
+      query?.user === undefined
+        ? undefined
+        : {
+            ...QUERY_DEFAULTS,
+            ...query,
+            user: query.user,
+            tls: completeTls({ ...tls, ...query.tls }),
+          },
+    max_server_connections: database.max_server_connections,
+    cluster_max_server_connections: cluster?.max_server_connections ?? 0,
+    max_clients: database.max_clients,
+    paused: database.paused,
+    force_user: database.force_user,
+    ...secretOf(database),
+    pool: database.pool,
+    timeouts: database.timeouts,
+  };
+}
+
+type QueryKeys = Partial<AuthQueryConfig> | undefined;
+
+/** One role's secret and certificate are never sent in the name of another. */
+function overrideQuery(base: QueryKeys, override: QueryKeys): QueryKeys {
+  if (!base || !override) return override ?? base;
+  const inherited = { ...base, tls: { ...base.tls } };
+  const otherRole = override.user !== undefined && override.user !== base.user;
+  if (otherRole || SECRET_KEYS.some((key) => key in override)) {
+    for (const key of SECRET_KEYS) delete inherited[key];
+  }
+  if (otherRole) {
+    delete inherited.tls.cert_file;
+    delete inherited.tls.key_file;
+  }
+  return { ...inherited, ...override, tls: { ...inherited.tls, ...override.tls } };
+}
+
+function completeTls(tls: ServerTlsConfig): ServerTls {
+  const mode = tls.ca_file === undefined ? 'prefer' : 'verify-full';
+  return { mode, channel_binding: 'prefer', min_version: 'TLSv1.2', ...tls };
+}
+
+function secretOf(entry: SecretConfig | undefined): SecretConfig {
+  const key = SECRET_KEYS.find((each) => entry?.[each] !== undefined);
+  return key === undefined ? {} : { [key]: entry?.[key] };
+}
+
+export function userSettings(config: Config, user: string): UserSettings {
+  const own = entryOf(config.users, user);
+  const everyone = entryOf(config.users, '*');
+  return {
+    max_server_connections: own?.max_server_connections ?? everyone?.max_server_connections ?? 0,
+    max_clients: own?.max_clients ?? everyone?.max_clients ?? 0,
+    ...secretOf(own),
+  };
+}
+
+/** The top-level sections, then the database's keys, then the user's. */
+export function poolSettings(
+  config: Config,
+  database: ResolvedDatabase,
+  user: string,
+): PoolSettings {
+  const own = entryOf(config.users, user);
+  return {
+    pool: { ...config.pool, ...database.pool, ...own?.pool },
+    timeouts: { ...config.timeouts, ...database.timeouts, ...own?.timeouts },
+  };
+}
