@@ -1,15 +1,12 @@
-import { existsSync, rmSync } from 'node:fs';
 import { join } from 'node:path';
-import { CACHE, ROOT } from './paths.js';
+import { ROOT } from './paths.js';
 import { outputOf } from './program.js';
 
 /** Brings dist/ up to date quickly, without checking types or writing declarations. */
 export async function build(): Promise<void> {
-  const state = join(CACHE, 'build.tsbuildinfo');
-  if (!existsSync(join(ROOT, 'dist'))) rmSync(state, { force: true });
   const tsc = join(ROOT, 'node_modules/typescript/bin/tsc');
-  const flags = '--noCheck --noResolve --isolatedModules --declaration false --incremental';
-  await outputOf(process.execPath, [tsc, ...flags.split(' '), '--tsBuildInfoFile', state], {
-    cwd: ROOT,
-  });
+  const quick = ['--noCheck', '--noResolve', '--declaration', 'false', '--incremental'];
+  // Kept beside the output, so that whatever removes one removes the other.
+  const state = ['--tsBuildInfoFile', 'dist/quick.tsbuildinfo'];
+  await outputOf(process.execPath, [tsc, ...quick, ...state], { cwd: ROOT });
 }
