@@ -1,0 +1,116 @@
+import { readdirSync, readFileSync, statSync } from 'node:fs';
+import { dirname, join, resolve } from 'node:path';
+import { messageOf } from '../../base/refusal.js';
+import type { Problem } from '../../config/error.js';
+import { type Field, LineError, logicalLines, splitFields, type Token } from './tokens.js';
+
+const MAX_INCLUDE_DEPTH = 10;
+/** Both count a file again each time that it is included. */
+const MAX_TOTAL_BYTES = 16 << 20;
+const MAX_FILES = 100_000;
+
+export interface Place {
+  readonly file: string;
+  readonly line: number;
+}
+
+type Visit = (fields: Field[], place: Place) => void;
+
+/** Ends all reading: otherwise a file that includes itself twice is read a thousand times. */
+class BoundExceeded extends LineError {}
+
+/**
+ * Visits each entry of an HBA or ident file, with includes and `@file` lists expanded. A line that
+ * cannot be read, or for which `visit` throws a LineError, becomes a problem, and reading goes on.
+ */
+export function readEntries(file: string, visit: Visit): Problem[] {
+  const reader = new EntryReader();
+  try {
+    reader.read(file, 0, visit);
+  } catch (error) {
+    if (!(error instanceof LineError)) throw error;
+    reader.problems.push({ file, ...reader.place, message: error.message });
+  }
+  return reader.problems;
+}
+
+class EntryReader {
+  readonly problems: Problem[] = [];
+  place: Place | undefined;
+  private bytes = 0;
+  private files = 0;
+
+  read(file: string, depth: number, visit: Visit): void {
+    if (depth > MAX_INCLUDE_DEPTH) {
+      throw new BoundExceeded(`files are nested more than ${MAX_INCLUDE_DEPTH} deep`);
+    }
+    for (const { number, text } of logicalLines(this.textOf(file))) {
+      const place = (this.place = { file, line: number });
+      try {
+        const fields = splitFields(text).map((field) => this.expand(field, file, depth));
+        const included = this.includedBy(fields, file);
+        if (included) for (const each of included) this.read(each, depth + 1, visit);
+        else if (fields.length > 0) visit(fields, place);
+      } catch (error) {
+        if (!(error instanceof LineError) || error instanceof BoundExceeded) throw error;
+        this.problems.push({ ...place, message: error.message });
+      }
+    }
+  }
+
+  private expand(field: Field, from: string, depth: number): Field {
+    const tokens: Token[] = [];
+    for (const token of field) {
+      if (token.quoted || !/^@./s.test(token.text)) {
+        tokens.push(token);
+        continue;
+      }
+      this.read(resolve(dirname(from), token.text.slice(1)), depth + 1, (fields) => {
+        for (const listed of fields.flat()) tokens.push(listed);
+      });
+    }
+    // PostgreSQL drops such a field, and the later ones move up into its place.
+    if (tokens.length === 0) throw new LineError(`${field[0]!.text} lists no names`);
+    return tokens;
+  }
+
+  private includedBy(fields: Field[], from: string): string[] | undefined {
+    const [directive, name] = fields.length === 2 ? fields.flat() : [];
+    if (!name || !/^include(_if_exists|_dir)?$/.test(directive!.text)) return undefined;
+    if (fields.flat().length > 2) throw new LineError('an include takes one name');
+    const path = resolve(dirname(from), name.text);
+    if (directive!.text === 'include') return [path];
+    return reading(path, () => {
+      if (directive!.text === 'include_if_exists') {
+        return statSync(path, { throwIfNoEntry: false }) ? [path] : [];
+      }
+      return readdirSync(path)
+        .filter((entry) => /^[^.].*\.conf$/s.test(entry))
+        .sort((a, b) => Buffer.compare(Buffer.from(a), Buffer.from(b)))
+        .map((entry) => join(path, entry))
+        .filter((entry) => !statSync(entry).isDirectory());
+    });
+  }
+
+  private textOf(file: string): string {
+    const stats = reading(file, () => statSync(file));
+    if (!stats.isFile()) throw new LineError(`cannot read ${file}: it is not a file`);
+    this.bytes += stats.size;
+    if (this.bytes > MAX_TOTAL_BYTES || ++this.files > MAX_FILES) {
+      throw new BoundExceeded(
+        `with its includes, the file exceeds ${MAX_TOTAL_BYTES >> 20} MiB or ${MAX_FILES} files`,
+      );
+    }
+    const bytes = reading(file, () => readFileSync(file));
+    const encoding = { fffe: 'utf-16le', feff: 'utf-16be' }[bytes.toString('hex', 0, 2)];
+    return new TextDecoder(encoding).decode(bytes);
+  }
+}
+
+function reading<T>(path: string, read: () => T): T {
+  try {
+    return read();
+  } catch (error) {
+    throw new LineError(`cannot read ${path}: ${messageOf(error)}`);
+  }
+}

@@ -1,0 +1,122 @@
+import { LRUCache } from 'lru-cache';
+import { parseAddress } from './hba/networks.js';
+
+/*
+ * Nobody is ever refused here, only made to wait, so the right password always gets in.
+ *
+ * Guessing: once an address has failed several times as one role, each verdict for that pair waits.
+ * A right answer waits too, or a guesser would take silence for a "no" and move on.
+ *
+ * Probing: once an address has left many names unproven, its lookups wait, except for the roles
+ * that it has logged in as. Whether a role exists plays no part in either.
+ */
+
+const FREE_FAILURES = 5;
+const FREE_NAMES = 50;
+const FIRST_DELAY_MS = 100;
+const MAX_BACKOFF_MS = 1000;
+/** Added for each login that already waits, so that parallel attempts gain little. */
+const CROWD_DELAY_MS = 20;
+const MAX_DELAY_MS = 10_000;
+const FORGET_AFTER_MS = 300_000;
+const MAX_ENTRIES = 50_000;
+
+export interface Claim {
+  /** From `networkOf`. */
+  readonly network: string;
+  readonly role: string;
+}
+
+export interface ThrottleEvent extends Claim {
+  /** `abandoned`: the role was looked up, and no proof followed. */
+  readonly outcome: 'proven' | 'failed' | 'abandoned';
+}
+
+/** A wait that has begun. */
+export interface Penalty {
+  readonly ms: number;
+  end(): void;
+}
+
+interface Strikes {
+  count: number;
+  waiting: number;
+  lastAt: number;
+}
+
+/** One IPv6 machine has a whole /64 to choose from. */
+export function networkOf(address: string): string {
+  const ipv6 = address.includes(':') ? parseAddress(address) : undefined;
+  return ipv6 ? `${(ipv6.value >> 64n).toString(16)}/64` : address;
+}
+
+export class Throttle {
+  /** Told of each change that arose here, so that other workers can `apply` it. */
+  onEvent: ((event: ThrottleEvent) => void) | undefined;
+
+  private readonly failures = bounded<Strikes>();
+  private readonly unprovenNames = bounded<Strikes>();
+  private readonly proven = bounded<true>();
+
+  constructor(private readonly clock: () => number) {}
+
+  beforeLookup(claim: Claim): Penalty | undefined {
+    const strikes = this.recent(this.unprovenNames, claim.network);
+    return strikes && !this.proven.has(keyOf(claim)) ? penalty(strikes, FREE_NAMES) : undefined;
+  }
+
+  beforeVerdict(claim: Claim): Penalty | undefined {
+    const strikes = this.recent(this.failures, keyOf(claim));
+    return strikes && penalty(strikes, FREE_FAILURES);
+  }
+
+  record(claim: Claim, outcome: ThrottleEvent['outcome']): void {
+    const event = { network: claim.network, role: claim.role, outcome };
+    if (this.apply(event)) this.onEvent?.(event);
+  }
+
+  /** Returns whether anything changed. */
+  apply(event: ThrottleEvent): boolean {
+    const key = keyOf(event);
+    const wasProven = this.proven.get(key) === true;
+    if (event.outcome === 'proven') {
+      if (!wasProven) this.proven.set(key, true);
+      return this.failures.delete(key) || !wasProven;
+    }
+    const isNewName = !wasProven && !this.recent(this.failures, key);
+    if (isNewName) this.strike(this.unprovenNames, event.network, 1);
+    else if (event.outcome === 'abandoned') return false;
+    this.strike(this.failures, key, event.outcome === 'failed' ? 1 : 0);
+    return true;
+  }
+
+  private recent(table: LRUCache<string, Strikes>, key: string): Strikes | undefined {
+    const strikes = table.get(key);
+    return strikes && this.clock() - strikes.lastAt < FORGET_AFTER_MS ? strikes : undefined;
+  }
+
+  private strike(table: LRUCache<string, Strikes>, key: string, count: number): void {
+    const strikes = this.recent(table, key) ?? { count: 0, waiting: 0, lastAt: 0 };
+    strikes.count += count;
+    strikes.lastAt = this.clock();
+    table.set(key, strikes);
+  }
+}
+
+function penalty(strikes: Strikes, free: number): Penalty | undefined {
+  if (strikes.count < free) return undefined;
+  const backoff = Math.min(FIRST_DELAY_MS * 2 ** (strikes.count - free), MAX_BACKOFF_MS);
+  return {
+    ms: Math.min(backoff + CROWD_DELAY_MS * strikes.waiting++, MAX_DELAY_MS),
+    end: () => strikes.waiting--,
+  };
+}
+
+function keyOf({ network, role }: Claim): string {
+  return `${network} ${role}`;
+}
+
+/** By size and not by `max`, which would allocate every slot at once. */
+function bounded<T extends NonNullable<unknown>>(): LRUCache<string, T> {
+  return new LRUCache({ maxSize: MAX_ENTRIES, sizeCalculation: () => 1 });
+}
