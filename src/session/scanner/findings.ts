@@ -34,6 +34,8 @@ export const Mark = {
   RandomSeed: 1 << 16,
   /** Any DISCARD. DISCARD ALL is also a `reset` of all. */
   Discard: 1 << 17,
+  /** A `needs-database` effect. */
+  NeedsDatabase: 1 << 18,
 } as const;
 
 /** A string literal's value, or the number of a bound parameter (1 for `$1`). */
@@ -59,7 +61,9 @@ export type Action =
   | { readonly kind: 'deallocate'; readonly name: ByteString | undefined }
   /** The operands are the sequence, or the table and column of `pg_get_serial_sequence`; none if computed. */
   | { readonly kind: 'currval'; readonly operands: readonly Operand[] }
-  | { readonly kind: 'lastval' };
+  | { readonly kind: 'lastval' }
+  /** The statement fails while anyone else is connected to this database. */
+  | { readonly kind: 'needs-database'; readonly name: ByteString };
 
 export type Effect = Action & {
   /** Which of the text's non-empty statements, from 0. Each ends in one CommandComplete. */

@@ -1,0 +1,48 @@
+/** The words that must be recognised as they stream by. All others are read from recorded tokens. */
+// prettier-ignore
+const KEYWORDS = [
+  'select', 'with', 'values', 'table', 'insert', 'update', 'delete', 'merge',
+  'set', 'reset', 'discard', 'listen', 'unlisten', 'notify', 'load', 'do', 'call',
+  'prepare', 'execute', 'deallocate', 'declare', 'explain', 'analyze',
+  'create', 'alter', 'drop', 'grant', 'revoke', 'comment', 'security', 'truncate',
+  'lock', 'reindex', 'refresh', 'cluster', 'reassign',
+  'as', 'into', 'only', 'for', 'share', 'key', 'no', 'in', 'on', 'commit', 'atomic',
+  'begin', 'end', 'if', 'elsif', 'elseif', 'case', 'when', 'then', 'else', 'exception',
+  'while', 'foreach', 'loop', 'open', 'uescape', 'pg_temp', 'pg_settings',
+  'set_config', 'currval', 'lastval', 'setseed', 'pg_notify',
+  'pg_advisory_lock', 'pg_advisory_lock_shared',
+  'pg_try_advisory_lock', 'pg_try_advisory_lock_shared',
+  'pg_advisory_unlock', 'pg_advisory_unlock_shared', 'pg_advisory_unlock_all',
+] as const;
+
+/** These are interned strings, so comparing two costs no more than comparing numbers. */
+export type Keyword = (typeof KEYWORDS)[number] | '';
+
+export function roll(hash: number, value: number): number {
+  return (Math.imul(hash, 16_777_619) + value) & 0x3fff_ffff;
+}
+
+export function hashOf(name: string): number {
+  return Buffer.from(name, 'latin1').reduce(roll, 0);
+}
+
+const SLOT_MASK = 1023;
+const SLOTS = Array.from({ length: SLOT_MASK + 1 }, (): Keyword => '');
+for (const keyword of KEYWORDS) {
+  let slot = hashOf(keyword) & SLOT_MASK;
+  while (SLOTS[slot] !== '') slot = (slot + 1) & SLOT_MASK;
+  SLOTS[slot] = keyword;
+}
+
+export function spells(bytes: Uint8Array, length: number, word: string): boolean {
+  if (word.length !== length) return false;
+  for (let at = 0; at < length; at++) if (bytes[at] !== word.charCodeAt(at)) return false;
+  return true;
+}
+
+export function keywordOf(bytes: Uint8Array, length: number, hash: number): Keyword {
+  for (let slot = hash & SLOT_MASK; ; slot = (slot + 1) & SLOT_MASK) {
+    const keyword = SLOTS[slot]!;
+    if (keyword === '' || spells(bytes, length, keyword)) return keyword;
+  }
+}

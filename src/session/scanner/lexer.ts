@@ -1,0 +1,398 @@
+import { type Charset, UTF8 } from './encoding.js';
+import { Capture, decodeBackslashes, UnicodeLiteral } from './literals.js';
+import { Kind, Lexeme, MAX_LITERAL_BYTES, type TokenSink } from './token.js';
+
+const MAX_DOLLAR_TAG_BYTES = 1024;
+
+const enum State {
+  Between,
+  Word,
+  /** Behind `u&`, which starts a literal only if a quote follows. */
+  UnicodePrefix,
+  Number,
+  Dash,
+  Slash,
+  LineComment,
+  BlockComment,
+  Quoted,
+  /** Behind a quote, which ends the literal unless it is doubled. */
+  QuoteEnd,
+  /** Behind a string, which goes on if only a line break and `--` comments precede another quote. */
+  Gap,
+  GapDash,
+  GapComment,
+  Dollar,
+  DollarTag,
+  DollarQuoted,
+}
+
+const enum Style {
+  Plain,
+  Backslashes,
+  Unicode,
+}
+
+const Char = {
+  Quote: 0x27,
+  DoubleQuote: 0x22,
+  Dollar: 0x24,
+  Ampersand: 0x26,
+  Star: 0x2a,
+  Dash: 0x2d,
+  Slash: 0x2f,
+  Backslash: 0x5c,
+  E: 0x65,
+  U: 0x75,
+  Space: 0x20,
+} as const;
+
+/** For each byte that can be part of a word, its lower case; else 0. */
+const WORD_BYTES = Uint8Array.from({ length: 256 }, (_, byte) => {
+  if (byte >= 0x80) return byte;
+  const character = String.fromCharCode(byte);
+  return /[\w$]/.test(character) ? character.toLowerCase().charCodeAt(0) : 0;
+});
+const END_OF_TEXT = Buffer.from(' ');
+
+const isDigit = (byte: number): boolean => byte >= 0x30 && byte <= 0x39;
+const isSpace = (byte: number): boolean => byte === Char.Space || (byte >= 9 && byte <= 13);
+const isNewline = (byte: number): boolean => byte === 10 || byte === 13;
+
+/**
+ * Cuts SQL into tokens as PostgreSQL does, but for operators, which come a character at a time.
+ * It never looks ahead, so the text may be split anywhere. Each method that takes a position
+ * consumes what it can in the current state and returns the next position.
+ */
+export class Lexer {
+  /** The text holds something that could not be followed. */
+  lost = false;
+  private readonly lexeme = new Lexeme();
+  private readonly capture = new Capture();
+  private unicode: UnicodeLiteral | undefined;
+  private charset = UTF8;
+  private plainStyle = Style.Plain;
+  private state = State.Between;
+  /** Added to a position in the current buffer, it gives the offset in the text. */
+  private base = 0;
+  private consumed = 0;
+  /** The next byte is the second half of a character. */
+  private trail = false;
+  private escaped = false;
+  private quote: number = Char.Quote;
+  private style = Style.Plain;
+  private sawNewline = false;
+  private numberKind: number = Kind.Number;
+  private commentDepth = 0;
+  private commentByte = 0;
+  /** The opening `$tag$`, and how much of it the last bytes repeat. */
+  private readonly tag: number[] = [];
+  private tagLength = 0;
+  private tagMatched = 0;
+
+  constructor(private readonly sink: TokenSink) {}
+
+  begin(charset: Charset, standardStrings: boolean): void {
+    this.charset = charset;
+    this.plainStyle = standardStrings ? Style.Plain : Style.Backslashes;
+    this.state = State.Between;
+    this.consumed = 0;
+    this.unicode = undefined;
+    this.lost = this.trail = this.escaped = false;
+  }
+
+  feed(buffer: Buffer, start: number, end: number): void {
+    this.base = this.consumed - start;
+    this.consumed += end - start;
+    for (let at = start; at < end;) at = this.step(buffer, at, end);
+  }
+
+  /** A literal or comment left open is dropped: the server will refuse the whole text. */
+  finish(): void {
+    if (this.state !== State.Between) this.feed(END_OF_TEXT, 0, 1);
+    if (this.state === State.Gap || this.state === State.GapComment) this.endQuoted();
+    this.unicode?.release();
+    this.capture.take();
+  }
+
+  private step(buffer: Buffer, at: number, end: number): number {
+    switch (this.state) {
+      case State.Between:
+        return this.between(buffer, at, end);
+      case State.Word:
+        return this.word(buffer, at, end);
+      case State.UnicodePrefix:
+        return this.unicodePrefix(buffer[at]!, at);
+      case State.Number:
+        return this.number(buffer, at, end);
+      case State.Dash:
+        return this.commentOr(Char.Dash, buffer[at] === Char.Dash, State.LineComment, at);
+      case State.Slash:
+        return this.commentOr(Char.Slash, buffer[at] === Char.Star, State.BlockComment, at);
+      case State.LineComment:
+      case State.GapComment:
+        return this.lineComment(buffer, at, end);
+      case State.BlockComment:
+        return this.blockComment(buffer, at, end);
+      case State.Quoted:
+        return this.quoted(buffer, at, end);
+      case State.QuoteEnd:
+        return this.quoteEnd(buffer, at);
+      case State.Gap:
+        return this.gap(buffer[at]!, at);
+      case State.GapDash:
+        if (buffer[at] !== Char.Dash) this.endQuoted();
+        return this.commentOr(Char.Dash, buffer[at] === Char.Dash, State.GapComment, at);
+      case State.Dollar:
+        return this.dollar(buffer[at]!, at);
+      case State.DollarTag:
+        return this.dollarTag(buffer[at]!, at);
+      case State.DollarQuoted:
+        return this.dollarQuoted(buffer, at, end);
+    }
+  }
+
+  private emit(kind: number, end: number): void {
+    this.state = State.Between;
+    this.lexeme.kind = kind;
+    this.lexeme.end = this.base + end;
+    if (this.unicode === undefined) this.sink.token(this.lexeme);
+    else this.unicode.token(this.lexeme);
+  }
+
+  private between(buffer: Buffer, at: number, end: number): number {
+    while (at < end && this.state === State.Between) {
+      const byte = buffer[at++]!;
+      if (isSpace(byte)) continue;
+      if (byte === Char.Dollar) this.state = State.Dollar;
+      else if (isDigit(byte)) at = this.startNumber(Kind.Number, at - 1);
+      else if (WORD_BYTES[byte] !== 0) {
+        this.lexeme.clear();
+        this.state = State.Word;
+        at = this.word(buffer, at - 1, end);
+      } else if (byte === Char.Quote) this.startQuoted(byte, this.plainStyle);
+      else if (byte === Char.DoubleQuote) this.startQuoted(byte, Style.Plain);
+      else if (byte === Char.Dash) this.state = State.Dash;
+      else if (byte === Char.Slash) this.state = State.Slash;
+      else this.emit(byte, at);
+    }
+    return at;
+  }
+
+  private word(buffer: Buffer, at: number, end: number): number {
+    const { lexeme } = this;
+    const { leads } = this.charset;
+    let { trail } = this;
+    for (; at < end; at++) {
+      const byte = buffer[at]!;
+      const folded = trail ? byte : WORD_BYTES[byte]!;
+      if (folded === 0) break;
+      lexeme.append(folded);
+      trail = byte >= 0x80 && !trail && leads[byte] === 1;
+    }
+    this.trail = trail && at === end;
+    if (at === end) return at;
+    const prefix = lexeme.length === 1 ? lexeme.bytes[0] : 0;
+    if (prefix === Char.E && buffer[at] === Char.Quote) {
+      this.startQuoted(Char.Quote, Style.Backslashes);
+      return at + 1;
+    }
+    lexeme.lookUp();
+    if (prefix === Char.U && buffer[at] === Char.Ampersand) {
+      this.state = State.UnicodePrefix;
+      return at + 1;
+    }
+    this.emit(Kind.Word, at);
+    return at;
+  }
+
+  private unicodePrefix(byte: number, at: number): number {
+    if (byte === Char.Quote || byte === Char.DoubleQuote) {
+      this.startQuoted(byte, Style.Unicode);
+      return at + 1;
+    }
+    this.emit(Kind.Word, at - 1);
+    this.emit(Char.Ampersand, at);
+    return at;
+  }
+
+  private startNumber(kind: number, at: number): number {
+    this.lexeme.clear();
+    this.numberKind = kind;
+    this.state = State.Number;
+    return at;
+  }
+
+  /** An exponent or the digits of `0x1F` come out as a word, which harms nothing. */
+  private number(buffer: Buffer, at: number, end: number): number {
+    for (; at < end; at++) {
+      const byte = buffer[at]!;
+      if (!isDigit(byte) && (byte !== Kind.Dot || this.numberKind !== Kind.Number)) {
+        this.emit(this.numberKind, at);
+        break;
+      }
+      this.lexeme.append(byte);
+    }
+    return at;
+  }
+
+  private commentOr(operator: number, isComment: boolean, comment: State, at: number): number {
+    if (!isComment) {
+      this.emit(operator, at);
+      return at;
+    }
+    this.state = comment;
+    this.commentDepth = 1;
+    this.commentByte = 0;
+    return at + 1;
+  }
+
+  private lineComment(buffer: Buffer, at: number, end: number): number {
+    while (at < end && !isNewline(buffer[at]!)) at++;
+    if (at < end) this.state = this.state === State.GapComment ? State.Gap : State.Between;
+    return at;
+  }
+
+  private blockComment(buffer: Buffer, at: number, end: number): number {
+    let previous = this.commentByte;
+    while (at < end && this.commentDepth > 0) {
+      const byte = buffer[at++]!;
+      const opens = previous === Char.Slash && byte === Char.Star;
+      const closes = previous === Char.Star && byte === Char.Slash;
+      if (opens || closes) this.commentDepth += opens ? 1 : -1;
+      previous = opens || closes ? 0 : byte;
+    }
+    this.commentByte = previous;
+    if (this.commentDepth === 0) this.state = State.Between;
+    return at;
+  }
+
+  private startQuoted(quote: number, style: Style): void {
+    this.state = State.Quoted;
+    this.quote = quote;
+    this.style = style;
+    this.lexeme.clear();
+    if (quote === Char.Quote) this.capture.start((this.unicode ?? this.sink).wanted);
+    else this.capture.start(style === Style.Unicode ? MAX_LITERAL_BYTES : 0);
+  }
+
+  private quoted(buffer: Buffer, start: number, end: number): number {
+    const { quote } = this;
+    let at = start;
+    if (this.style === Style.Backslashes) at = this.skipEscaped(buffer, at, end);
+    else if (quote === Char.Quote) while (at < end && buffer[at] !== quote) at++;
+    else while (at < end && buffer[at] !== quote) this.lexeme.append(buffer[at++]!);
+    this.capture.add(buffer, start, at);
+    if (at === end) return at;
+    this.state = State.QuoteEnd;
+    this.lexeme.end = this.base + at + 1;
+    return at + 1;
+  }
+
+  private skipEscaped(buffer: Buffer, at: number, end: number): number {
+    const { leads } = this.charset;
+    let { escaped, trail } = this;
+    for (; at < end; at++) {
+      const byte = buffer[at]!;
+      if (byte === Char.Quote && !escaped && !trail) break;
+      escaped = byte === Char.Backslash && !escaped && !trail;
+      trail = !trail && leads[byte] === 1;
+    }
+    this.escaped = escaped;
+    this.trail = trail;
+    return at;
+  }
+
+  private quoteEnd(buffer: Buffer, at: number): number {
+    if (buffer[at] === this.quote) {
+      this.lexeme.append(this.quote);
+      this.capture.add(buffer, at, at + 1);
+      this.state = State.Quoted;
+      return at + 1;
+    }
+    this.sawNewline = false;
+    if (this.quote === Char.Quote) this.state = State.Gap;
+    else this.endQuoted();
+    return at;
+  }
+
+  private gap(byte: number, at: number): number {
+    if (isSpace(byte)) this.sawNewline ||= isNewline(byte);
+    else if (byte === Char.Dash) this.state = State.GapDash;
+    else if (byte === Char.Quote && this.sawNewline) this.continueString();
+    else {
+      this.endQuoted();
+      return at;
+    }
+    return at + 1;
+  }
+
+  private continueString(): void {
+    this.state = State.Quoted;
+    if (this.style === Style.Backslashes) this.capture.endEscape();
+  }
+
+  private endQuoted(): void {
+    const { lexeme, capture, charset, sink } = this;
+    const kind = this.quote === Char.Quote ? Kind.String : Kind.QuotedName;
+    const captured = capture.take();
+    const raw = capture.overflowed ? undefined : captured;
+    if (this.style === Style.Unicode) {
+      this.state = State.Between;
+      this.unicode?.release();
+      const done = (unreadable: boolean): void => {
+        this.unicode = undefined;
+        this.lost ||= unreadable;
+      };
+      this.unicode = new UnicodeLiteral({ kind, raw, end: lexeme.end, charset, sink, done });
+      return;
+    }
+    if (kind === Kind.QuotedName) lexeme.lookUp();
+    lexeme.value = raw && this.style === Style.Backslashes ? decodeBackslashes(raw, charset) : raw;
+    this.emit(kind, lexeme.end - this.base);
+  }
+
+  private dollar(byte: number, at: number): number {
+    if (isDigit(byte)) return this.startNumber(Kind.Parameter, at);
+    this.state = State.DollarTag;
+    this.tag[0] = Char.Dollar;
+    this.tagLength = 1;
+    return at;
+  }
+
+  private dollarTag(byte: number, at: number): number {
+    const tooLong = this.tagLength > MAX_DOLLAR_TAG_BYTES;
+    if (tooLong || (!this.trail && WORD_BYTES[byte] === 0)) {
+      this.lost ||= tooLong;
+      this.trail = false;
+      this.emit(Char.Dollar, at);
+      return at;
+    }
+    this.tag[this.tagLength++] = byte;
+    this.trail = !this.trail && this.charset.leads[byte] === 1;
+    if (byte === Char.Dollar) {
+      this.state = State.DollarQuoted;
+      this.tagMatched = 0;
+      this.capture.start((this.unicode ?? this.sink).wanted);
+    }
+    return at + 1;
+  }
+
+  private dollarQuoted(buffer: Buffer, start: number, end: number): number {
+    const { tag, tagLength, capture } = this;
+    let matched = this.tagMatched;
+    let at = start;
+    while (at < end && matched < tagLength) {
+      const byte = buffer[at++]!;
+      if (byte === tag[matched]) matched++;
+      else matched = byte === Char.Dollar ? 1 : 0;
+    }
+    this.tagMatched = matched;
+    capture.add(buffer, start, at);
+    if (matched === tagLength) {
+      const value = capture.take(tagLength);
+      this.lexeme.value = capture.overflowed ? undefined : value;
+      this.emit(Kind.String, at);
+    }
+    return at;
+  }
+}
