@@ -1,15 +1,11 @@
 import { splitAddress } from './address.js';
 import { ConfigError } from './error.js';
+import { keysFromFlags, type ListenFlags } from './flags.js';
 import { configFromObject } from './load.js';
 import type { Config } from './model.js';
 
-export interface UpstreamFlags {
+export interface UpstreamFlags extends ListenFlags {
   readonly upstream: string;
-  /** HOST:PORT, HOST, :PORT or PORT. */
-  readonly listen?: string;
-  /** As `listen`, or `false`. */
-  readonly http?: string;
-  readonly adminUser?: string | readonly string[];
 }
 
 const TLS_PARAMETERS: Record<string, string> = {
@@ -31,19 +27,11 @@ export function configFromUpstream(flags: UpstreamFlags): Config {
   const tls = Object.entries(TLS_PARAMETERS).map(([name, key]) => [key, url.get(name)] as const);
   const single = hosts.length === 1 ? splitAddress(hosts[0]!) : undefined;
   return configFromObject({
-    listen: listenAddress('--listen', flags.listen),
-    http: /^(false|off|no)$/i.test(flags.http ?? '') ? false : listenAddress('--http', flags.http),
+    ...keysFromFlags(flags),
     databases: {
       '*': { port: url.get('port'), ...(single ?? { hosts }), tls: Object.fromEntries(tls) },
     },
     auth: { query: { user, password: url.get('password'), database: url.get('dbname') } },
-    admin: {
-      users: [flags.adminUser ?? []]
-        .flat()
-        .flatMap((names) => names.split(','))
-        .map((name) => name.trim())
-        .filter(Boolean),
-    },
   });
 }
 
@@ -74,14 +62,4 @@ function parseUrl(text: string): Map<string, string> {
   } catch {
     throw urlError('write a literal % as %25');
   }
-}
-
-function listenAddress(flag: string, text: string | undefined): { host?: string; port?: number } {
-  if (!text) return {};
-  if (/^\d+$/.test(text)) return { port: Number(text) };
-  const everywhere = /^\*?(?::(\d+))?$/.exec(text);
-  if (everywhere) return { host: '*', ...(everywhere[1] && { port: Number(everywhere[1]) }) };
-  const address = splitAddress(text);
-  if (!address) throw new ConfigError(`${flag}: expected HOST:PORT, with a port from 1 to 65535`);
-  return address;
 }

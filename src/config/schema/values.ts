@@ -8,7 +8,7 @@ export type Value<T> = z.ZodType<T, unknown>;
 type JsonSchema = z.core.JSONSchema.JSONSchema;
 
 const MAX_COUNT = 2 ** 31 - 1;
-const MAX_NAME_BYTES = 63;
+export const MAX_NAME_BYTES = 63;
 const UNIT_MS = { ms: 1, s: 1000, m: 60_000, min: 60_000, h: 3_600_000, d: 86_400_000 } as const;
 /** Node's timers fire at once when given more than 2^31 ms. */
 export const MAX_DURATION_MS = 24 * UNIT_MS.d;

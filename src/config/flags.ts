@@ -1,0 +1,36 @@
+import { splitAddress } from './address.js';
+import { ConfigError } from './error.js';
+
+export interface ListenFlags {
+  /** HOST:PORT, HOST, :PORT or PORT. */
+  readonly listen?: string;
+  /** As `listen`, or `false`. */
+  readonly http?: string;
+  readonly adminUser?: string | readonly string[];
+}
+
+/** The keys that the flags stand for. */
+export function keysFromFlags({ listen, http, adminUser = [] }: ListenFlags): object {
+  return {
+    listen: listenAddress('--listen', listen),
+    http: /^(false|off|no)$/i.test(http ?? '') ? false : listenAddress('--http', http),
+    admin: { users: [adminUser].flat().flatMap(splitList) },
+  };
+}
+
+export function splitList(text: string): string[] {
+  return text
+    .split(',')
+    .map((item) => item.trim())
+    .filter(Boolean);
+}
+
+function listenAddress(flag: string, text: string | undefined): { host?: string; port?: number } {
+  if (!text) return {};
+  if (/^\d+$/.test(text)) return { port: Number(text) };
+  const everywhere = /^\*?(?::(\d+))?$/.exec(text);
+  if (everywhere) return { host: '*', ...(everywhere[1] && { port: Number(everywhere[1]) }) };
+  const address = splitAddress(text);
+  if (!address) throw new ConfigError(`${flag}: expected HOST:PORT, with a port from 1 to 65535`);
+  return address;
+}

@@ -1,0 +1,69 @@
+import {
+  type Alias,
+  type ErrorCode,
+  isAlias,
+  LineCounter,
+  type Node,
+  parseDocument,
+  visit,
+} from 'yaml';
+import { ConfigError, type Problem } from './error.js';
+
+export interface YamlFile {
+  readonly root: unknown;
+  readonly targets: ReadonlyMap<Alias, Node>;
+  lineOf(node: Node): number;
+}
+
+const QUOTE_IT = 'put the value in quotes';
+const INDENTATION = 'check the indentation, and quote a value that holds ": "';
+
+// The parser's own messages quote the text around the fault, which may be a password.
+const SYNTAX_MESSAGES: Partial<Record<ErrorCode, string>> = {
+  BAD_ALIAS: 'a key or value that starts with * or & needs quotes, as in "*"',
+  BAD_DQ_ESCAPE: 'unknown escape in double quotes; single quotes keep a backslash as it is',
+  BAD_INDENT: 'wrong indentation, or a { or [ that is not closed',
+  BAD_SCALAR_START: `a value cannot start with this character; ${QUOTE_IT}`,
+  BLOCK_AS_IMPLICIT_KEY: INDENTATION,
+  MISSING_CHAR: 'a closing quote or bracket, a comma or a ": " is missing',
+  MULTILINE_IMPLICIT_KEY: 'expected "key: value", with a space after the colon',
+  MULTIPLE_DOCS: 'the file must hold one document; remove the second ---',
+  TAB_AS_INDENT: 'indent with spaces, not tabs',
+  TAG_RESOLVE_FAILED: `a value that starts with ! is a YAML tag; ${QUOTE_IT}`,
+};
+
+export function parseYaml(text: string, file: string): YamlFile {
+  const lineCounter = new LineCounter();
+  const source = text.replace(/\r\n?/g, '\n');
+  // Duplicate keys are found later: the parser's own search is quadratic.
+  const document = parseDocument(source, { lineCounter, prettyErrors: false, uniqueKeys: false });
+  const lineAt = (offset: number): number => lineCounter.linePos(offset).line;
+  const problems = new Map<number, Problem>();
+  const lines = source.split('\n');
+  const report = (offset: number, reason: string): void => {
+    const line = lineAt(offset);
+    const bare = /[{[].*\s\$\{/.test(lines[line - 1]?.slice(0, 500) ?? '');
+    const message = `not valid YAML: ${bare ? 'inside { } or [ ], write "${NAME}" in quotes' : reason}`;
+    if (!problems.has(line)) problems.set(line, { file, line, message });
+  };
+  for (const { code, pos } of [...document.errors, ...document.warnings]) {
+    report(pos[0], SYNTAX_MESSAGES[code] ?? INDENTATION);
+  }
+  if (problems.size > 0) throw new ConfigError([...problems.values()]);
+
+  const anchors = new Map<string, Node>();
+  const targets = new Map<Alias, Node>();
+  visit(document, {
+    Node(_, node) {
+      if (!isAlias(node)) {
+        if (node.anchor) anchors.set(node.anchor, node);
+      } else if (anchors.has(node.source)) {
+        targets.set(node, anchors.get(node.source)!);
+      } else {
+        report(node.range![0], 'no such anchor; a key or value that starts with * needs quotes');
+      }
+    },
+  });
+  if (problems.size > 0) throw new ConfigError([...problems.values()]);
+  return { root: document.contents, targets, lineOf: (node) => lineAt(node.range?.[0] ?? 0) };
+}
