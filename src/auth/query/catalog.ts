@@ -1,0 +1,53 @@
+/**
+ * What `setup-sql` installs is a stored format: it outlives the release that wrote it, and replicas
+ * of two releases share it during an upgrade. A change to a function's arguments or columns takes a
+ * new suffix, installed beside the old one.
+ */
+export const SCHEMA = 'scrampool';
+export const LOOKUP_FUNCTION = 'lookup_v1';
+export const PROFILE_FUNCTION = 'mock_profile_v1';
+
+/** All our SQL runs under this, so that nobody's own table or operator can stand in for the catalog's. */
+export const SAFE_SEARCH_PATH = 'pg_catalog, pg_temp';
+
+/** How many login roles have a verifier of each iteration count and salt length. */
+export const SHAPES_SQL = `SELECT part[1]::bigint AS iterations,
+           length(rtrim(part[2], '=')) * 3 / 4 AS salt_bytes, count(*) AS roles
+    FROM pg_authid, regexp_match(rolpassword, '^SCRAM-SHA-256[$]([0-9]{1,10}):([^$]+)') AS part
+    WHERE rolcanlogin AND part IS NOT NULL
+    GROUP BY 1, 2 ORDER BY 3 DESC, 1, 2 LIMIT 16`;
+
+/**
+ * The functions count only if their owner and the schema's could read the verifiers anyway. Whoever
+ * else may create a schema could otherwise vouch for any password, or run code as the lookup role.
+ */
+export const PROBE_SQL = `SELECT
+  (SELECT count(*) = 2 FROM pg_proc p JOIN pg_namespace n ON n.oid = p.pronamespace
+   WHERE n.nspname = '${SCHEMA}' AND p.proname IN ('${LOOKUP_FUNCTION}', '${PROFILE_FUNCTION}')
+     AND p.prosecdef
+     AND has_schema_privilege(n.oid, 'USAGE') AND has_function_privilege(p.oid, 'EXECUTE')
+     AND has_column_privilege(p.proowner, 'pg_authid', 'rolpassword', 'SELECT')
+     AND has_column_privilege(n.nspowner, 'pg_authid', 'rolpassword', 'SELECT')) AS installed,
+  has_table_privilege('pg_authid', 'SELECT') AS reads_authid`;
+
+export const PROFILE_SQL = `SELECT * FROM ${SCHEMA}.${PROFILE_FUNCTION}()`;
+
+const MILLISECONDS = (column: string): string => `extract(epoch FROM ${column})::float8 * 1000`;
+
+function catalogLookup(secret: string, table: string): string {
+  return `SELECT oid, ${secret} AS secret, rolcanlogin AS can_login, false AS left_out,
+    ${MILLISECONDS('rolvaliduntil')} AS valid_until FROM ${table} WHERE rolname = $1`;
+}
+
+/** Each takes the role's name and returns the same columns. */
+export const LOOKUP_SQL = {
+  function: `SELECT role_oid AS oid, secret, can_login, left_out,
+    ${MILLISECONDS('valid_until')} AS valid_until FROM ${SCHEMA}.${LOOKUP_FUNCTION}($1::name)`,
+  pg_authid: catalogLookup('rolpassword', 'pg_authid'),
+  pg_roles: catalogLookup('NULL', 'pg_roles'),
+} as const;
+
+/** Takes a role and a database. Any role may ask this. */
+export const ACCESS_SQL = `SELECT datallowconn AS open,
+  (SELECT has_database_privilege(r.oid, d.oid, 'CONNECT') FROM pg_roles r WHERE rolname = $1) AS allowed
+  FROM pg_database d WHERE datname = $2`;
