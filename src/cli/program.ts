@@ -2,6 +2,9 @@ import { Command, CommanderError } from 'commander';
 import { messageOf } from '../base/refusal.js';
 import { VERSION } from '../base/version.js';
 import { ExitStatus } from './exit.js';
+import * as hash from './hash.js';
+import * as keys from './keys.js';
+import * as setupSql from './setup-sql.js';
 
 /** A command's file imports what it needs inside its action, so that the others start quickly. */
 const COMMANDS: readonly { register(program: Command): void }[] = [
@@ -9,7 +12,9 @@ const COMMANDS: readonly { register(program: Command): void }[] = [
 
   // check, import, doctor
 
-  // setup-sql, hash, keys
+  setupSql,
+  hash,
+  keys,
 ];
 
 /** Told by name, since importing the configuration's classes would load its parsers. */
