@@ -28,10 +28,13 @@ export interface Startup {
   readonly settings: readonly (readonly [ByteString, ByteString])[];
 }
 
-export type StartupPacket =
-  | Startup
-  | { readonly kind: 'ssl' | 'gss' }
-  | { readonly kind: 'cancel'; readonly processId: number; readonly secretKey: Buffer };
+export interface CancelRequest {
+  readonly kind: 'cancel';
+  readonly processId: number;
+  readonly secretKey: Buffer;
+}
+
+export type StartupPacket = Startup | CancelRequest | { readonly kind: 'ssl' | 'gss' };
 
 /** The peer may not speak this protocol at all, so it gets `reply` in place of an ErrorResponse. */
 export class ForeignProtocol extends Refusal {

@@ -55,7 +55,9 @@ export function parseDatabases(field: Field): DatabaseList {
 function refuseMiswritten({ text, quoted }: Token, keywords: readonly string[]): void {
   const lower = text.toLowerCase();
   if (!quoted && lower !== text && keywords.includes(lower)) {
-    throw new LineError(`${text} is ambiguous: write ${lower} for the keyword, "${text}" for a name`);
+    throw new LineError(
+      `${text} is ambiguous: write ${lower} for the keyword, "${text}" for a name`,
+    );
   }
 }
 

@@ -13,6 +13,8 @@ export type RuleMethod = (typeof METHODS)[number];
 export interface Demand {
   readonly method: RuleMethod;
   readonly clientcert?: 'verify-ca' | 'verify-full';
+  /** Which name of the certificate counts. The common name by default. */
+  readonly clientname?: 'CN' | 'DN';
   readonly map?: string;
 }
 
@@ -90,6 +92,7 @@ function parseMethod(text: string): RuleMethod {
 function parseDemand(method: RuleMethod, options: readonly string[]): Demand {
   const byCertificate = method === 'cert' || method === 'cert-scram-sha-256';
   let clientcert: Demand['clientcert'] = byCertificate ? 'verify-full' : undefined;
+  let clientname: Demand['clientname'];
   let map: string | undefined;
   const seen = new Set<string>();
   for (const option of options) {
@@ -106,14 +109,19 @@ function parseDemand(method: RuleMethod, options: readonly string[]): Demand {
         throw new LineError(`clientcert must be ${allowed}`);
       }
       clientcert = value;
-    } else if (option !== 'clientname=CN') {
+    } else if (name === 'clientname') {
+      if (value !== 'CN' && value !== 'DN') throw new LineError('clientname must be CN or DN');
+      clientname = value;
+    } else {
       throw new LineError(
-        `the option ${name} is not supported as written; expected clientcert, map or clientname=CN`,
+        `the option ${name} is not supported; expected clientcert, clientname, map`,
       );
     }
   }
-  if (map !== undefined && clientcert !== 'verify-full') {
-    throw new LineError('map needs the method cert or cert-scram-sha-256, or clientcert=verify-full');
+  if ((map ?? clientname) !== undefined && clientcert !== 'verify-full') {
+    throw new LineError(
+      'map and clientname need the method cert or cert-scram-sha-256, or clientcert=verify-full',
+    );
   }
-  return { method, clientcert, map };
+  return { method, clientcert, clientname, map };
 }

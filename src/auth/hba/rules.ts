@@ -18,21 +18,20 @@ export interface Applicant {
 }
 
 export interface Decision extends Demand {
-  /** The rule's file and line, for the log. */
-  readonly source?: string;
+  /** Where the rule is written, for the log. */
+  readonly source: string;
 }
-
-const WITHOUT_A_FILE: Decision = { method: 'scram-sha-256' };
 
 export class AccessRules {
   constructor(
-    private readonly rules: readonly (Rule & Decision)[] | undefined,
+    /** The file's rules, or else the one decision for everyone. */
+    private readonly rules: (Rule & Decision)[] | Decision,
     private readonly mappings: readonly Mapping[],
   ) {}
 
   /** The first rule that matches. */
   decide(applicant: Applicant): Decision | undefined {
-    if (!this.rules) return WITHOUT_A_FILE;
+    if (!Array.isArray(this.rules)) return this.rules;
     const address = parseAddress(applicant.address);
     return this.rules.find(
       (rule) =>
@@ -100,5 +99,8 @@ export function loadAccessRules({ auth, listen }: Config): AccessRules {
 
   problems = problems.concat(identProblems);
   if (problems.length > 0) throw new ConfigError(problems);
-  return new AccessRules(auth.hba_file === undefined ? undefined : rules, mappings);
+  if (auth.hba_file !== undefined) return new AccessRules(rules, mappings);
+  const { method } = auth;
+  const clientcert = method === 'cert' ? 'verify-full' : undefined;
+  return new AccessRules({ method, clientcert, source: 'auth.method' }, mappings);
 }

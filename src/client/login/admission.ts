@@ -1,0 +1,101 @@
+import { isUtf8 } from 'node:buffer';
+import type { Credentials } from '../../auth/credentials.js';
+import { type ByteString, toText } from '../../base/bytes.js';
+import { Refusal } from '../../base/refusal.js';
+import type { Config } from '../../config/model.js';
+import { CONSOLE_DATABASES, resolveDatabase } from '../../config/resolve.js';
+import type { LinkAddresses } from '../../net/link.js';
+import { MAX_NAME_BYTES } from '../../protocol/codes.js';
+import { startupSettings } from '../../protocol/startup-options.js';
+import type { Startup } from '../../protocol/startup-packet.js';
+import type { Attempt } from './attempt.js';
+import type { Identity, Request } from './authentication.js';
+import type { ConsoleLogin, Login } from './login.js';
+
+export type Admission = Pick<Login, 'resolved' | 'proof'> | Pick<ConsoleLogin, 'access'>;
+
+export function isConsole({ database }: Request): boolean {
+  return CONSOLE_DATABASES.includes(database);
+}
+
+export function requestOf(attempt: Attempt, startup: Startup): Request {
+  const user = toText(startup.user);
+  const database = toText(startup.database);
+  return {
+    address: attempt.addresses.address,
+    tls: attempt.tls !== undefined,
+    user,
+    userIsText: user === startup.user || isText(startup.user),
+    database,
+    physicalReplication: startup.replication === 'physical',
+    resolved:
+      database === startup.database || isText(startup.database)
+        ? resolveDatabase(attempt.settings.config, database)
+        : undefined,
+  };
+}
+
+function isText(name: ByteString): boolean {
+  return isUtf8(Buffer.from(name, 'latin1'));
+}
+
+/** The refusals that come after the proof. `config` may be newer than the attempt's. */
+export async function admit(
+  attempt: Attempt,
+  request: Request,
+  { credential, secret }: Identity,
+  credentials: Credentials,
+  config: Config,
+): Promise<Admission> {
+  const { user, database } = request;
+  let { resolved } = request;
+  if (resolved && config !== attempt.settings.config) {
+    resolved = resolveDatabase(config, database);
+    const current = resolved && (await credentials.lookup(resolved, user, attempt.signal));
+    if (current && current.identity !== credential.identity) {
+      throw new Refusal('57P03', 'the configuration changed during the login; connect again');
+    }
+  }
+  // Physical replication connects to no database, whatever name it gives.
+  const target = request.physicalReplication ? undefined : resolved;
+  await credentials.admit(target, credential, attempt.signal);
+
+  if (isConsole(request)) return { access: consoleAccess(config, request) };
+  if (!resolved) throw unknownDatabase(database);
+  const { identity, oid, fetchedAt } = credential;
+  return { resolved, proof: { secret, identity: identity || undefined, oid, fetchedAt } };
+}
+
+function consoleAccess({ admin }: Config, request: Request): ConsoleLogin['access'] {
+  // Such a login was judged by the rules for replication, not by the console's.
+  if (request.physicalReplication) throw new Refusal('0A000', 'the console has no replication');
+  if (admin.users.includes(request.user)) return 'admin';
+  if (admin.stats_users.includes(request.user)) return 'stats';
+  throw new Refusal('42501', `permission denied for database "${request.database}"`, {
+    operatorNote: 'to use the console, a role must be in admin.users or admin.stats_users',
+  });
+}
+
+function unknownDatabase(name: string): Refusal {
+  return new Refusal('3D000', `database "${name}" does not exist`, {
+    operatorNote: 'no entry under databases matches this name',
+  });
+}
+
+export function parametersOf(attempt: Attempt, startup: Startup): Map<ByteString, ByteString> {
+  const parameters = startupSettings(startup);
+  if (attempt.settings.config.listen.application_name_add_host) {
+    const name = parameters.get('application_name') || 'app';
+    parameters.set('application_name', withHost(name, attempt.addresses));
+  }
+  return parameters;
+}
+
+/** In PgBouncer's form. The name is cut so that the address survives PostgreSQL's own cut. */
+function withHost(name: ByteString, { address, port }: LinkAddresses): ByteString {
+  const host = address.includes(':') ? `[${address}]` : address;
+  const suffix = address === 'unix' ? ' - unix' : ` - ${host}:${port}`;
+  let length = Math.max(0, MAX_NAME_BYTES - suffix.length);
+  while (length > 0 && (name.charCodeAt(length) & 0xc0) === 0x80) length--;
+  return name.slice(0, length) + suffix;
+}
