@@ -2,7 +2,7 @@ import type pg from 'pg';
 import { stringify } from 'yaml';
 import type { Server } from '../../tools/postgres/server.js';
 import { MAIN } from '../../tools/system/paths.js';
-import { freePort, isListening, LOOPBACK } from '../../tools/system/ports.js';
+import { freePort, isListening, isReady, LOOPBACK } from '../../tools/system/ports.js';
 import { Program } from '../../tools/system/program.js';
 import type { Scratch } from '../../tools/system/scratch.js';
 import { defer, showOnFailure, tempDir } from './cleanup.js';
@@ -113,9 +113,8 @@ export class RunningProxy extends Program {
     return this.waitForLog(/"msg":"[^"]*(reloaded|reload failed)/i, seen);
   }
 
-  async isReady() {
-    if (this.httpPort === undefined) return isListening(this.port);
-    return (await this.get('/readyz').catch(() => undefined))?.status === 200;
+  isReady() {
+    return this.httpPort === undefined ? isListening(this.port) : isReady(this.httpPort);
   }
 }
 

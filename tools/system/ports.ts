@@ -32,3 +32,10 @@ export function isListening(port: number, host = LOOPBACK): Promise<boolean> {
     });
   });
 }
+
+/** Whether the proxy with this HTTP port accepts clients. */
+export async function isReady(httpPort: number): Promise<boolean> {
+  const response = await fetch(`http://${LOOPBACK}:${httpPort}/readyz`).catch(() => undefined);
+  await response?.body?.cancel();
+  return response?.status === 200;
+}
