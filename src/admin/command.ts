@@ -22,8 +22,7 @@ export type ProxyCommand =
   | { readonly kind: 'shutdown'; readonly mode: ShutdownMode };
 
 export type Command =
-  | ProxyCommand
-  | { readonly kind: 'deallocate'; readonly name: string | undefined };
+  ProxyCommand | { readonly kind: 'deallocate'; readonly name: string | undefined };
 
 export const USAGE = {
   SHOW: ['SHOW name', 'show a table'],

@@ -2,13 +2,14 @@ import { Command, CommanderError } from 'commander';
 import { messageOf } from '../base/refusal.js';
 import { VERSION } from '../base/version.js';
 import { ExitStatus } from './exit.js';
+import * as run from './run.js';
 import * as hash from './hash.js';
 import * as keys from './keys.js';
 import * as setupSql from './setup-sql.js';
 
 /** A command's file imports what it needs inside its action, so that the others start quickly. */
 const COMMANDS: readonly { register(program: Command): void }[] = [
-  // run
+  run,
 
   // check, import, doctor
 

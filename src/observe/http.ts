@@ -1,5 +1,5 @@
 import { once } from 'node:events';
-import { type IncomingMessage, type Server, createServer } from 'node:http';
+import { type IncomingMessage, createServer } from 'node:http';
 import type { AddressInfo } from 'node:net';
 import type { Logger } from '../base/log.js';
 import { messageOf } from '../base/refusal.js';
@@ -26,7 +26,7 @@ export async function serveHttp(
   address: { readonly host: string; readonly port: number },
   monitored: Monitored,
   log: Logger,
-): Promise<{ server: Server; host: string; port: number }> {
+): Promise<{ host: string; port: number }> {
   const server = createServer((request, response) => {
     void answer(request, monitored)
       .catch((err: unknown): Answer => {
@@ -54,12 +54,16 @@ export async function serveHttp(
   }
   server.on('error', (err) => log.error({ err }, 'could not accept an HTTP connection'));
   const bound = server.address() as AddressInfo;
-  return { server, host: bound.address, port: bound.port };
+  return { host: bound.address, port: bound.port };
 }
 
 async function answer(request: IncomingMessage, monitored: Monitored): Promise<Answer> {
   if (request.method !== 'GET' && request.method !== 'HEAD') {
-    return { status: 405, body: 'only GET and HEAD are allowed\n', headers: { allow: 'GET, HEAD' } };
+    return {
+      status: 405,
+      body: 'only GET and HEAD are allowed\n',
+      headers: { allow: 'GET, HEAD' },
+    };
   }
   switch (request.url?.split('?', 1)[0]) {
     case '/healthz':

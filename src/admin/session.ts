@@ -1,0 +1,175 @@
+import { setImmediate as nextTurn } from 'node:timers/promises';
+import type { ByteString } from '../base/bytes.js';
+import { now } from '../base/clock.js';
+import type { Logger } from '../base/log.js';
+import { Refusal, asRefusal } from '../base/refusal.js';
+import type { Client, ClientState } from '../client/client.js';
+import type { ConsoleLogin } from '../client/login/login.js';
+import type { ClientRegistry } from '../client/registry.js';
+import type { Link, LinkAddresses } from '../net/link.js';
+import { LinkClosedError, LinkReader } from '../net/reader.js';
+import { Frontend, TransactionStatus } from '../protocol/codes.js';
+import { backendKeyData, errorResponse, readyForQuery } from '../protocol/replies.js';
+import type { ProxyCommand } from './command.js';
+import { Conversation } from './conversation.js';
+import { DriverSettings } from './driver-settings.js';
+import type { Execute } from './execute.js';
+import type { Result } from './result.js';
+import { tableNamed } from './tables/index.js';
+
+export const MAX_CONSOLE_MESSAGE_BYTES = 16 * 1024;
+/** A long table goes out in pieces of this size, between which other clients get their turn. */
+const FLUSH_BYTES = 64 * 1024;
+
+/** One connection to the console. */
+export class ConsoleSession implements Client {
+  readonly id: number;
+  readonly user: string;
+  readonly database: string;
+  readonly addresses: LinkAddresses;
+  readonly connectedAt: number;
+  readonly replication = 'none';
+  readonly serverId = undefined;
+  readonly pins = new Map<string, number>();
+  state: ClientState = 'idle';
+  requestedAt = now();
+
+  private readonly link: Link;
+  private readonly log: Logger;
+  private readonly settings: DriverSettings;
+  private readonly conversation: Conversation;
+  private output: Buffer[] = [];
+  private outputBytes = 0;
+  private onWritable: (() => void) | undefined;
+  private stopWaiting: ((reason: Error) => void) | undefined;
+  private farewell: Refusal | undefined;
+
+  constructor(
+    login: ConsoleLogin,
+    registry: ClientRegistry,
+    private readonly execute: Execute,
+  ) {
+    ({ id: this.id, user: this.user, database: this.database, link: this.link } = login);
+    ({ addresses: this.addresses, connectedAt: this.connectedAt, log: this.log } = login);
+    this.settings = new DriverSettings(login.parameters);
+    this.conversation = new Conversation(
+      {
+        describe: (command) =>
+          command.kind === 'show'
+            ? (this.settings.describe(command.name) ?? tableNamed(command.name).columns)
+            : undefined,
+        execute: (command) => this.run(command),
+      },
+      (bytes) => this.send(bytes),
+    );
+
+    const { processId, secretKey } = registry.add(this, login.protocolMinor);
+    this.link.whenClosed(() => registry.remove(this));
+    this.output = [
+      login.unsent,
+      ...this.settings.statuses(),
+      backendKeyData(processId, secretKey),
+      readyForQuery(TransactionStatus.Idle),
+    ];
+    void this.serve(this.openReader(login.unread));
+  }
+
+  get applicationName(): ByteString {
+    return this.settings.applicationName;
+  }
+
+  get preparedStatements(): number {
+    return this.conversation.preparedStatements;
+  }
+
+  cancel(): Promise<void> {
+    this.stopWaiting?.(
+      new Refusal('57014', 'canceling statement due to user request', {
+        detail: 'Only the wait was canceled: the command stays in force.',
+      }),
+    );
+    return Promise.resolve();
+  }
+
+  terminate(reason: Refusal): void {
+    this.link.write(errorResponse('FATAL', reason));
+    this.link.end();
+  }
+
+  terminateWhenIdle(reason: Refusal): void {
+    if (this.state === 'idle') this.terminate(reason);
+    else this.farewell = reason;
+  }
+
+  /** The console has no timeouts. */
+  sweep(): void {}
+
+  private openReader(unread: Buffer): LinkReader {
+    const reader = new LinkReader(this.link);
+    reader.onData(unread, 0, unread.length);
+    this.link.handler = {
+      onData: (buffer, start, end) => reader.onData(buffer, start, end),
+      onDrain: () => this.onWritable?.(),
+      onClose: (error) => {
+        reader.onClose(error);
+        this.onWritable?.();
+        this.stopWaiting?.(new LinkClosedError(error));
+      },
+    };
+    return reader;
+  }
+
+  private async serve(reader: LinkReader): Promise<void> {
+    try {
+      await this.flush();
+      while (!this.link.closed) {
+        this.state = 'idle';
+        if (this.farewell) return this.terminate(this.farewell);
+        const { type, body } = await reader.readMessage(MAX_CONSOLE_MESSAGE_BYTES);
+        if (type === Frontend.Terminate || this.link.closed) break;
+        this.state = 'active';
+        this.requestedAt = now();
+        await this.conversation.receive(type, body);
+        await this.flush();
+      }
+      this.link.end();
+    } catch (error) {
+      if (error instanceof LinkClosedError) return;
+      this.log.warn({ err: error }, 'closing a console connection');
+      this.terminate(asRefusal(error));
+    }
+  }
+
+  private async run(command: ProxyCommand): Promise<Result> {
+    const own = this.settings.answer(command);
+    if (own) {
+      if (command.kind === 'set') this.output.push(...this.settings.statuses());
+      return own;
+    }
+    if (this.link.closed) throw new LinkClosedError();
+    const caller = { id: this.id, user: this.user };
+    try {
+      return await new Promise<Result>((resolve, reject) => {
+        this.stopWaiting = reject;
+        this.execute(command, caller).then(resolve, reject);
+      });
+    } finally {
+      this.stopWaiting = undefined;
+    }
+  }
+
+  private async send(bytes: Buffer): Promise<void> {
+    this.output.push(bytes);
+    this.outputBytes += bytes.length;
+    if (this.outputBytes >= FLUSH_BYTES) await this.flush();
+  }
+
+  private async flush(): Promise<void> {
+    if (this.output.length > 0) this.link.write(Buffer.concat(this.output));
+    this.output = [];
+    this.outputBytes = 0;
+    await (this.link.congested && !this.link.closed
+      ? new Promise<void>((resolve) => (this.onWritable = resolve))
+      : nextTurn());
+  }
+}

@@ -1,0 +1,118 @@
+import { ConsoleSession } from '../admin/session.js';
+import type { Credentials } from '../auth/credentials.js';
+import type { DurationHistogram } from '../base/histogram.js';
+import type { FrontDoor } from '../client/login/front-door.js';
+import type { Pools } from '../client/pools/pools.js';
+import type { PoolSnapshot, PoolsSnapshot, ServerSnapshot } from '../client/pools/snapshot.js';
+import type { ClientRegistry } from '../client/registry.js';
+import type { LedgerEntry } from '../client/traffic-ledger.js';
+import type { Config } from '../config/model.js';
+import type { Logging } from '../observe/logger.js';
+import { processSnapshot } from '../observe/process.js';
+import {
+  type Durations,
+  type PoolState,
+  type ServerState,
+  type Snapshot,
+  type TrafficTotals,
+  add,
+  combine,
+  poolId,
+} from '../observe/snapshot.js';
+import type { HostDirectory } from '../server/hosts.js';
+
+/** What one process's snapshots and listings are read from. */
+export interface Parts {
+  readonly config: Config;
+  readonly registry: ClientRegistry;
+  readonly door: FrontDoor;
+  readonly credentials: Credentials;
+  readonly pools: Pools;
+  readonly hosts: HostDirectory;
+  readonly logging: Logging;
+}
+
+export const SERVER_STATES: Readonly<Record<ServerSnapshot['state'], ServerState>> = {
+  active: 'active',
+  idle: 'idle',
+  resetting: 'tested',
+  checking: 'tested',
+  cancelling: 'being_canceled',
+  dedicated: 'dedicated',
+};
+
+export function snapshotOf(parts: Parts): Snapshot {
+  const pools = parts.pools.snapshot();
+  const door = parts.door.snapshot();
+  const credentials = parts.credentials.counters();
+  const { consoles, ...clients } = tallyClients(parts.registry);
+  return {
+    pools: pools.pools.map(poolState),
+    traffic: pools.traffic.map(trafficTotals),
+    serverErrors: pools.serverErrors,
+    holds: holdsOf(pools),
+    ...clients,
+    logins: door.logins,
+    doors: [{ loggingIn: door.unfinished, cancelling: door.cancels, consoles }],
+    lookups: credentials.lookups,
+    cacheRequests: Object.entries(credentials.cache).map(([result, count]) => ({ result, count })),
+    hosts: parts.hosts.snapshot(),
+    dns: parts.hosts.dnsSnapshot(),
+    ...processSnapshot(parts.registry.origin.worker, parts.logging.counts()),
+  };
+}
+
+function tallyClients(
+  registry: ClientRegistry,
+): Pick<Snapshot, 'users' | 'pins'> & { consoles: number } {
+  const users = new Map<string, number>();
+  const pins = [];
+  let consoles = 0;
+  for (const client of registry) {
+    if (client instanceof ConsoleSession) {
+      consoles++;
+      continue;
+    }
+    const { database, user } = client;
+    users.set(user, (users.get(user) ?? 0) + 1);
+    for (const reason of client.pins.keys()) pins.push({ database, user, reason, count: 1 });
+  }
+  return {
+    users: [...users].map(([user, count]) => ({ user, count })),
+    pins: combine(pins, (pin) => `${poolId(pin)}\0${pin.reason}`, add),
+    consoles,
+  };
+}
+
+function poolState(pool: PoolSnapshot): PoolState {
+  const { database, user, mode, size, clients, longestWaitMs, opening } = pool;
+  const servers = { active: 0, idle: 0, tested: 0, being_canceled: 0, dedicated: 0, new: opening };
+  for (const { state } of pool.servers) servers[SERVER_STATES[state]]++;
+  return { database, user, mode, size, clients, longestWaitMs, servers };
+}
+
+function trafficTotals({ database, user, traffic }: LedgerEntry): TrafficTotals {
+  return {
+    database,
+    user,
+    ...traffic,
+    waits: durations(traffic.waits),
+    queries: durations(traffic.queries),
+    transactions: durations(traffic.transactions),
+  };
+}
+
+function durations({ buckets, count, totalMs }: DurationHistogram): Durations {
+  return { buckets: [...buckets], count, totalMs };
+}
+
+function holdsOf({ paused, databases }: PoolsSnapshot): Snapshot['holds'] {
+  const holds: Snapshot['holds'][number][] = paused
+    ? [{ database: undefined, hold: 'paused' }]
+    : [];
+  for (const each of databases) {
+    if (each.paused) holds.push({ database: each.name, hold: 'paused' });
+    if (each.disabled) holds.push({ database: each.name, hold: 'disabled' });
+  }
+  return holds;
+}

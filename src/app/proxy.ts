@@ -1,0 +1,198 @@
+import type { Socket } from 'node:net';
+import { setTimeout as sleep } from 'node:timers/promises';
+import type { Order } from '../admin/command.js';
+import type { Execute } from '../admin/execute.js';
+import type { DrainMode, Listings, Service } from '../admin/service.js';
+import { ConsoleSession } from '../admin/session.js';
+import { Credentials } from '../auth/credentials.js';
+import type { Logger } from '../base/log.js';
+import { Refusal } from '../base/refusal.js';
+import { type DoorSettings, loadDoorSettings } from '../client/login/door-settings.js';
+import { FrontDoor } from '../client/login/front-door.js';
+import type { Login } from '../client/login/login.js';
+import { Pools } from '../client/pools/pools.js';
+import { ClientRegistry } from '../client/registry.js';
+import { serveClient } from '../client/relay/serve.js';
+import type { Config } from '../config/model.js';
+import type { Link } from '../net/link.js';
+import { type Listener, listen } from '../net/listener.js';
+import type { Logging } from '../observe/logger.js';
+import type { Snapshot } from '../observe/snapshot.js';
+import { HostDirectory } from '../server/hosts.js';
+import { LISTERS } from './listings.js';
+import { type Parts, snapshotOf } from './parts.js';
+
+const DRAIN_POLL_MS = 25;
+const SHUTTING_DOWN = new Refusal('57P01', 'terminating connection due to administrator command', {
+  detail: 'scrampool is shutting down.',
+});
+const KILLED = new Refusal('57P01', 'terminating connection due to administrator command');
+
+export interface ProxyOptions {
+  readonly config: Config;
+  readonly logging: Logging;
+  readonly execute: Execute;
+}
+
+interface Staged {
+  readonly config: Config;
+  readonly doorSettings: DoorSettings;
+  readonly applyCredentials: () => void;
+}
+
+/** The parts that serve clients in one process, wired together. */
+export class ProxyService implements Service, Parts {
+  readonly registry = new ClientRegistry();
+  readonly logging: Logging;
+  readonly pools: Pools;
+  readonly door: FrontDoor;
+  config: Config;
+
+  private readonly log: Logger;
+  /** Those of pooled clients, from the proof until the last byte has left. */
+  private readonly links = new Set<Link>();
+  private listener: Listener | undefined;
+  private staged: Staged | undefined;
+
+  private constructor(
+    { config, logging, execute }: ProxyOptions,
+    readonly hosts: HostDirectory,
+    readonly credentials: Credentials,
+  ) {
+    const { log } = logging;
+    this.config = config;
+    this.logging = logging;
+    this.log = log;
+    this.pools = new Pools({ config, hosts, credentials, log });
+    this.door = new FrontDoor(loadDoorSettings(config, log), {
+      registry: this.registry,
+      credentials,
+      log,
+      onLogin: (login) => this.serve(login),
+      onConsole: (login) => void new ConsoleSession(login, this.registry, execute),
+    });
+  }
+
+  static async create(options: ProxyOptions): Promise<ProxyService> {
+    const { config, logging } = options;
+    const hosts = new HostDirectory(config, logging.log);
+    let service: ProxyService | undefined = undefined;
+    const credentials = await Credentials.create({
+      config,
+      hosts,
+      log: logging.log,
+      sessions: () => service?.pools.sessions() ?? [],
+    });
+    service = new ProxyService(options, hosts, credentials);
+    return service;
+  }
+
+  /** Resolves to the addresses on which clients are now accepted. */
+  async listen(): Promise<Listener['addresses']> {
+    const accept = (socket: Socket): void => this.door.accept(socket);
+    this.listener = await listen(this.config.listen, accept, this.log);
+    return this.listener.addresses;
+  }
+
+  snapshot(): Promise<Snapshot> {
+    return Promise.resolve(snapshotOf(this));
+  }
+
+  list<Kind extends keyof Listings>(kind: Kind): Promise<Listings[Kind][]> {
+    return Promise.resolve(LISTERS[kind](this));
+  }
+
+  async carryOut(order: Order): Promise<boolean> {
+    switch (order.kind) {
+      case 'kill_client': {
+        const client = [...this.registry].find(({ id }) => id === order.id);
+        client?.terminate(KILLED);
+        return client !== undefined;
+      }
+      case 'invalidate':
+        this.credentials.invalidate(order.role);
+        break;
+      case 'wait_close':
+        await this.pools.waitClose(order.database);
+        break;
+      case 'disable':
+      case 'enable':
+        this.pools[order.kind](order.database);
+        break;
+      default:
+        await this.pools[order.kind](order.database);
+    }
+    return true;
+  }
+
+  async prepare(config: Config): Promise<void> {
+    const doorSettings = loadDoorSettings(config, this.log);
+    try {
+      const applyCredentials = await this.credentials.prepare(config);
+      this.staged = { config, doorSettings, applyCredentials };
+    } catch (error) {
+      doorSettings.close();
+      throw error;
+    }
+  }
+
+  commit(): Promise<void> {
+    const { config, doorSettings, applyCredentials } = this.staged!;
+    this.staged = undefined;
+    this.config = config;
+    this.hosts.reconfigure(config);
+    applyCredentials();
+    this.pools.reconfigure(config);
+    this.door.reconfigure(doorSettings);
+    return Promise.resolve();
+  }
+
+  abandon(): Promise<void> {
+    this.staged?.doorSettings.close();
+    this.staged = undefined;
+    return Promise.resolve();
+  }
+
+  /** The port stays open, for the cancel requests of those who remain and for the console. */
+  async drain(mode: DrainMode): Promise<void> {
+    this.door.drain();
+    // Repeated, because a client that is just finishing its login is not yet in the registry.
+    while (this.hasClients()) {
+      if (mode !== 'leave') this.dismissClients(mode === 'close_idle_and_queued');
+      await sleep(DRAIN_POLL_MS);
+    }
+  }
+
+  async close(): Promise<void> {
+    this.listener?.close();
+    this.door.close();
+    for (const client of [...this.registry]) {
+      // The console that said SHUTDOWN gets its answer first.
+      if (client instanceof ConsoleSession) client.terminateWhenIdle(SHUTTING_DOWN);
+      else client.terminate(SHUTTING_DOWN);
+    }
+    await Promise.all([this.pools.close(), this.credentials.close(), sleep(DRAIN_POLL_MS)]);
+    this.hosts.close();
+  }
+
+  private serve(login: Login): void {
+    const { link } = login;
+    const membership = this.pools.join(login);
+    this.links.add(link);
+    link.whenClosed(() => this.links.delete(link));
+    serveClient(login, membership, { registry: this.registry, log: this.log });
+  }
+
+  private dismissClients(alsoQueued: boolean): void {
+    for (const client of [...this.registry]) {
+      if (client instanceof ConsoleSession) continue;
+      if (alsoQueued && client.state === 'waiting') client.terminate(SHUTTING_DOWN);
+      else client.terminateWhenIdle(SHUTTING_DOWN);
+    }
+  }
+
+  private hasClients(): boolean {
+    for (const link of this.links) if (!link.closed || link.queuedBytes > 0) return true;
+    return false;
+  }
+}
