@@ -3,7 +3,7 @@ import type { Service } from '../admin/service.js';
 import type { Logger } from '../base/log.js';
 import { Refusal, messageOf } from '../base/refusal.js';
 import type { Config } from '../config/model.js';
-import { applySetting } from '../config/pgbouncer/settings.js';
+import { applySetting } from '../config/settings.js';
 
 /** Holds the configuration in force, and changes it all or not at all, one change at a time. */
 export class Reloader {

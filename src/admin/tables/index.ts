@@ -1,5 +1,5 @@
 import { VERSION } from '../../base/version.js';
-import { listSettings } from '../../config/pgbouncer/settings.js';
+import { listSettings } from '../../config/settings.js';
 import { USAGE } from '../command.js';
 import { needsRestart } from '../restart.js';
 import { syntaxError } from '../tokens.js';
@@ -40,10 +40,10 @@ const config = table(
   "settings, by our names and PgBouncer's",
   (view) => listSettings(view.config),
   [
-    ['key', 'text', (setting) => setting.key],
+    ['key', 'text', (setting) => setting.name],
     ['value', 'text', (setting) => setting.value],
     ['default', 'text', (setting) => setting.default],
-    ['changeable', 'text', (setting) => yesNo(!needsRestart(setting.path))],
+    ['changeable', 'text', (setting) => yesNo(setting.settable && !needsRestart(setting.key))],
   ],
 );
 
