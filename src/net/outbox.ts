@@ -1,0 +1,58 @@
+import { NO_BYTES } from '../base/bytes.js';
+import { copyBytes } from '../protocol/framer.js';
+import type { Link } from './link.js';
+
+const SCRATCH_SIZE = 64 << 10;
+
+/**
+ * Turns all that one event sends to a link into one write. Neighbouring ranges of a buffer are
+ * joined without a copy; others are gathered in a scratch buffer.
+ *
+ * It keeps a view of the caller's bytes, so whoever handles an event flushes before returning.
+ */
+class Outbox {
+  private readonly scratch = Buffer.allocUnsafeSlow(SCRATCH_SIZE);
+  private link: Link | undefined;
+  private buffer = NO_BYTES;
+  private start = 0;
+  private end = 0;
+
+  send(link: Link, buffer: Buffer, start = 0, end = buffer.length): void {
+    if (link === this.link) {
+      if (buffer === this.buffer && start === this.end) {
+        this.end = end;
+        return;
+      }
+      if (this.end - this.start + end - start <= SCRATCH_SIZE) {
+        this.gather(buffer, start, end);
+        return;
+      }
+    }
+    this.flush();
+    this.link = link;
+    this.buffer = buffer;
+    this.start = start;
+    this.end = end;
+  }
+
+  flush(): void {
+    const { link, buffer } = this;
+    if (link === undefined) return;
+    this.link = undefined;
+    this.buffer = NO_BYTES;
+    link.write(buffer, this.start, this.end);
+  }
+
+  private gather(buffer: Buffer, start: number, end: number): void {
+    if (this.buffer !== this.scratch) {
+      copyBytes(this.buffer, this.start, this.end, this.scratch, 0);
+      this.buffer = this.scratch;
+      this.end -= this.start;
+      this.start = 0;
+    }
+    copyBytes(buffer, start, end, this.scratch, this.end);
+    this.end += end - start;
+  }
+}
+
+export const outbox: Outbox = new Outbox();

@@ -1,0 +1,191 @@
+import { type ByteString, toByteString } from '../base/bytes.js';
+import { now } from '../base/clock.js';
+import type { Logger } from '../base/log.js';
+import { messageOf, Refusal } from '../base/refusal.js';
+import { outbox } from '../net/outbox.js';
+import { TransactionStatus } from '../protocol/codes.js';
+import { TERMINATE } from '../protocol/requests.js';
+import { ReplyQueue, type Watcher } from '../session/replies.js';
+import { ServerStatements } from '../session/server-statements.js';
+import { Settings } from '../session/settings.js';
+import type { Backend } from './backend.js';
+import { runConnectQuery, runQuery } from './own-statements.js';
+import { ReplyReader, type ServerHolder } from './reply-reader.js';
+
+export type ServerActivity = 'relaying' | 'resetting' | 'cancelling' | 'idle';
+
+let lastId = 0;
+
+/** A logged-in backend, and what we know of its session. */
+export class ServerConnection {
+  readonly id: number = ++lastId;
+  readonly connectedAt: number = now();
+  usedAt: number = this.connectedAt;
+  /** Whoever gets its replies. An idle server has none. */
+  holder: ServerHolder | undefined;
+  /** The client that has it, or had it last since it was reset. */
+  lastClientId: number | undefined;
+  resetting = false;
+  /** We have said goodbye. */
+  closing = false;
+  /** It holds something that no reset removes, so it closes rather than serve another client. */
+  spent = false;
+  /** `temp_buffers` can no longer be changed. */
+  usedTemp = false;
+
+  readonly replies = new ReplyQueue();
+  readonly statements = new ServerStatements();
+  /** Its ParameterStatus values. */
+  parameters: Settings;
+  /** What has been SET on it, and the part of that which `connectQuery` made. */
+  settings = Settings.NONE;
+  baseSettings = Settings.NONE;
+  connectQuery: string | undefined;
+  readonly loginRole: ByteString;
+  /** Settles when every cancel request on its way has been delivered or given up. */
+  cancelling: Promise<void> | undefined;
+
+  private readonly reader: ReplyReader;
+  private failure: Refusal | undefined;
+
+  constructor(
+    readonly backend: Backend,
+    readonly startedWith: Settings,
+    private readonly log: Logger,
+  ) {
+    this.parameters = Settings.of(backend.parameters);
+    this.loginRole = this.parameters.get('session_authorization') ?? '';
+    this.reader = new ReplyReader(this);
+    backend.link.handler = this.reader;
+    backend.link.resume();
+    this.reader.onData(backend.unread, 0, backend.unread.length);
+  }
+
+  get closed(): boolean {
+    return this.backend.link.closed;
+  }
+
+  get clientId(): number | undefined {
+    return this.holder && this.lastClientId;
+  }
+
+  get preparedStatements(): number {
+    return this.statements.size;
+  }
+
+  get activity(): ServerActivity {
+    if (this.holder) return 'relaying';
+    if (this.cancelling) return 'cancelling';
+    return this.resetting ? 'resetting' : 'idle';
+  }
+
+  /** Outside a transaction, with every request answered. */
+  get atRest(): boolean {
+    return this.replies.atRest && this.replies.status === TransactionStatus.Idle;
+  }
+
+  /** The holder has been given part of a message. */
+  get midMessage(): boolean {
+    return this.reader.midMessage;
+  }
+
+  async initialize(connectQuery: string | null | undefined): Promise<void> {
+    if (!connectQuery) return;
+    this.connectQuery = connectQuery;
+    this.settings = this.baseSettings = await runConnectQuery(this, connectQuery);
+    if (!this.atRest) throw new Refusal('08P01', 'pool.connect_query left a transaction open');
+  }
+
+  async check(sql: string): Promise<void> {
+    await runQuery(this, toByteString(sql));
+    if (!this.atRest) throw new Refusal('08P01', 'pool.check_query left a transaction open');
+  }
+
+  /** Queues a message, or its head, in the outbox. */
+  send(buffer: Buffer, start: number, end: number, watcher?: Watcher): void {
+    this.replies.expect(buffer[start]!, watcher);
+    outbox.send(this.backend.link, buffer, start, end);
+  }
+
+  sendMessage(message: Buffer, watcher?: Watcher): void {
+    this.send(message, 0, message.length, watcher);
+  }
+
+  /** Queues more of the message that `send` began. */
+  sendMore(buffer: Buffer, start: number, end: number): void {
+    outbox.send(this.backend.link, buffer, start, end);
+  }
+
+  /** Sends messages of the proxy's, once no cancel request can hit them. */
+  async sendOwn(messages: readonly (readonly [Buffer, Watcher | undefined])[]): Promise<void> {
+    while (this.cancelling) await this.cancelling;
+    if (this.closed) throw this.failure ?? connectionLost();
+    for (const [message, watcher] of messages) this.sendMessage(message, watcher);
+    outbox.flush();
+  }
+
+  /** Asks the server to cancel what it is running. If that is left unsure, the server is spent. */
+  cancel(timeoutMs: number): Promise<void> {
+    const signal = timeoutMs > 0 ? AbortSignal.timeout(timeoutMs) : new AbortController().signal;
+    const sent = this.backend.cancel(signal).catch((error: unknown) => {
+      this.spent = true;
+      this.log.warn({ reason: messageOf(error) }, 'a cancel request could not be delivered');
+    });
+    const all: Promise<void> = Promise.all([this.cancelling, sent]).then(() => {
+      if (this.cancelling === all) this.cancelling = undefined;
+    });
+    return (this.cancelling = all);
+  }
+
+  /** The server has run DISCARD ALL. */
+  forgetSession(): void {
+    this.settings = Settings.NONE;
+    this.statements.clear();
+  }
+
+  /** A holder is told, as of any other loss. Whatever is open is rolled back by the server. */
+  close(): void {
+    if (this.closed) return;
+    this.closing = true;
+    // Inside a message or a COPY, the goodbye would be taken for data.
+    if (this.replies.empty) outbox.send(this.backend.link, TERMINATE);
+    outbox.flush();
+    this.backend.link.resume();
+    this.backend.link.end();
+  }
+
+  /** The listener gets the reason, unless we closed it in good order. */
+  whenClosed(listener: (error?: Refusal) => void): void {
+    this.backend.link.whenClosed(() => queueMicrotask(() => listener(this.failure)));
+  }
+
+  /** The connection is gone, or cannot be trusted any more. */
+  fail(reason: Refusal | undefined): void {
+    if (reason && !this.failure) {
+      this.failure = reason;
+      const { code, operatorNote } = reason;
+      this.log.warn(
+        {
+          code,
+          reason: operatorNote ?? reason.message,
+          server: this.id,
+          pid: this.backend.processId,
+        },
+        'lost a server connection',
+      );
+    }
+    this.backend.link.destroy();
+    const { holder } = this;
+    this.holder = undefined;
+    const told = this.failure ?? connectionLost();
+    this.replies.abandon(told);
+    holder?.onServerLost(told);
+    outbox.flush();
+  }
+}
+
+export function connectionLost(operatorNote?: string): Refusal {
+  return new Refusal('08006', 'the connection to the database server was lost', {
+    ...(operatorNote && { operatorNote }),
+  });
+}

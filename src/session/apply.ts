@@ -1,0 +1,54 @@
+import type { ByteString } from '../base/bytes.js';
+import type { Settings } from './settings.js';
+import { asHex, fromHex, type Row, serverText, setConfig } from './sql.js';
+
+/** In the order in which they can be set: a change of the first undoes the second. */
+export const IDENTITY_SETTINGS: readonly ByteString[] = ['session_authorization', 'role'];
+
+/**
+ * Reset before the rest is set: a short timeout would hit our statements, and `ISO` alone would keep
+ * the order of day and month that the last client chose.
+ */
+const RESET_FIRST: readonly ByteString[] = ['statement_timeout', 'datestyle'];
+
+/**
+ * One Query that takes a server from one set of settings to another. It is one transaction, so a
+ * failure changes nothing.
+ */
+export function transitionSql(from: Settings, to: Settings): string {
+  const statements: string[] = [];
+  const present = new Map(from.values);
+  // Settings are made as the login role, whose rights they were first made with.
+  for (const name of [...IDENTITY_SETTINGS, ...RESET_FIRST]) {
+    const stays = RESET_FIRST.includes(name) && to.get(name) === present.get(name);
+    if (!stays && present.delete(name)) statements.push(`RESET ${name}`);
+  }
+  const resets = [...present.keys()].filter((name) => !to.values.has(name));
+  if (resets.length > 0) statements.push(select(resets.map((name) => setConfig(name, null))));
+  const changes = [...to.values].filter(([name, value]) => present.get(name) !== value);
+  if (changes.length > 0) statements.push(assignmentSql(changes));
+  return statements.join('; ');
+}
+
+/** A statement that sets each of these for the session. */
+export function assignmentSql(entries: readonly (readonly [ByteString, ByteString])[]): string {
+  const rank = (name: ByteString): number => IDENTITY_SETTINGS.indexOf(name);
+  const ordered = entries.toSorted(([one], [other]) => rank(one) - rank(other));
+  return select(ordered.map(([name, value]) => setConfig(name, value)));
+}
+
+/** A statement whose row, given to `withSpelling`, has the server's spelling of these settings. */
+export function spellingSql(names: readonly ByteString[]): string {
+  return select(names.map((name) => asHex(`pg_catalog.current_setting(${serverText(name)})`)));
+}
+
+export function withSpelling(
+  names: readonly ByteString[],
+  row: Row = [],
+): [ByteString, ByteString][] {
+  return names.map((name, column) => [name, fromHex(row[column] ?? '')]);
+}
+
+function select(expressions: readonly string[]): string {
+  return `SELECT ${expressions.join(', ')}`;
+}

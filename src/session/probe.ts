@@ -1,0 +1,125 @@
+import type { ByteString } from '../base/bytes.js';
+import type { PinReason, Pins } from './pins.js';
+import { Mark } from './scanner/findings.js';
+import { SettingsProbe } from './settings-probe.js';
+import type { Settings } from './settings.js';
+import { EQUALS, type Row } from './sql.js';
+import { Sign, type Suspicions } from './suspicions.js';
+
+/** What runs code that the scanner cannot read may leave anything behind. */
+const OPAQUE = Mark.Procedure | Mark.Untraceable | Mark.StatefulFunction;
+const MAY_UNPIN = OPAQUE | Mark.AdvisoryUnlock | Mark.Discard | Sign.Removal;
+
+/** Set, as transactionally as LISTEN itself, once a server has been told a client's channels. */
+export const CHANNELS_COPIED = 'scrampool.channels_copied';
+
+const CHECKS: readonly (readonly [PinReason, number, string])[] = [
+  [
+    'advisory_lock',
+    Mark.AdvisoryLock,
+    `pg_catalog.pg_locks WHERE locktype ${EQUALS} 'advisory' AND pid ${EQUALS} pg_catalog.pg_backend_pid()`,
+  ],
+  [
+    'temp_object',
+    Mark.TempObject | Mark.TempUse,
+    `pg_catalog.pg_depend WHERE refclassid ${EQUALS} 'pg_catalog.pg_namespace'::pg_catalog.regclass::pg_catalog.oid ` +
+      `AND refobjid ${EQUALS} pg_catalog.pg_my_temp_schema()`,
+  ],
+  ['cursor', Mark.HoldCursor, 'pg_catalog.pg_cursors WHERE is_holdable'],
+];
+
+const ALWAYS_PROBED =
+  SettingsProbe.MARKS |
+  Mark.AdvisoryLock |
+  Mark.TempObject |
+  Mark.TempUse |
+  Mark.HoldCursor |
+  Mark.Listen |
+  Mark.Load |
+  Mark.RandomSeed |
+  Sign.UnknownStatement;
+
+export function needsProbe(marks: number, pins: Pins, settings: Settings): boolean {
+  if (marks & ALWAYS_PROBED) return true;
+  return pins.size > 0 && marks & MAY_UNPIN ? true : createsInTemp(marks, settings);
+}
+
+function createsInTemp(marks: number, settings: Settings): boolean {
+  return (marks & Sign.Creation) !== 0 && /^\s*"?pg_temp/.test(settings.get('search_path') ?? '');
+}
+
+/** What a server says of its session. What was not asked is left out. */
+export interface SessionReport {
+  readonly settings: Settings | undefined;
+  readonly pins: readonly (readonly [PinReason, boolean])[];
+  /** The names of statements made with SQL's PREPARE. */
+  readonly prepared: readonly ByteString[];
+  readonly channels: readonly ByteString[] | undefined;
+  readonly channelsCopied: boolean;
+}
+
+/**
+ * The question put to a server when a suspicious transaction has ended. Asking what is there now
+ * gets commits, rollbacks, savepoints and failed statements right without modelling any of them.
+ */
+export class Probe {
+  private readonly settings: SettingsProbe | undefined;
+  private readonly checks: (typeof CHECKS)[number][];
+  private readonly opaque: boolean;
+  private readonly asksChannels: boolean;
+
+  constructor(suspicions: Suspicions, pins: Pins, settings: Settings) {
+    let { marks } = suspicions;
+    const pathUnknown = marks & Sign.Creation && suspicions.names?.has('search_path');
+    if (pathUnknown || createsInTemp(marks, settings)) marks |= Mark.TempObject;
+    this.opaque = (marks & OPAQUE) !== 0;
+    this.asksChannels = this.opaque || (marks & Mark.Listen) !== 0;
+    this.settings =
+      marks & SettingsProbe.MARKS ? new SettingsProbe(suspicions, settings) : undefined;
+    this.checks = CHECKS.filter(
+      ([reason, mark]) => this.opaque || marks & mark || (marks & MAY_UNPIN && pins.has(reason)),
+    );
+  }
+
+  /** Empty if there is nothing to ask. The server stops listening: a shared connection does that. */
+  get sql(): string {
+    const statements = this.settings?.statements ?? [];
+    for (const [reason, , rows] of this.checks) {
+      statements.push(`SELECT 'pin', '${reason}' FROM ${rows} LIMIT 1`);
+    }
+    if (this.opaque) {
+      statements.push(
+        "SELECT 'prepared', name FROM pg_catalog.pg_prepared_statements WHERE from_sql",
+      );
+    }
+    if (this.asksChannels) {
+      statements.push(
+        "SELECT 'channel', c FROM pg_catalog.pg_listening_channels() c",
+        'UNLISTEN *',
+      );
+    }
+    return statements.join('; ');
+  }
+
+  /** For a transaction in which `CHANNELS_COPIED` was set. */
+  static readonly COPIED_SQL: string = `SELECT 'copied', pg_catalog.current_setting('${CHANNELS_COPIED}', true); RESET ${CHANNELS_COPIED}`;
+
+  read(rows: readonly Row[], loginRole: ByteString): SessionReport {
+    const values = (kind: string): ByteString[] =>
+      rows.filter((row) => row[0] === kind).map((row) => row[1] ?? '');
+    const held = values('pin');
+    const pins = this.checks.map(([reason]): [PinReason, boolean] => [
+      reason,
+      held.includes(reason),
+    ]);
+    const found = this.settings?.read(rows, loginRole);
+    if (found?.privileged !== undefined) pins.push(['privileged_setting', found.privileged]);
+    return {
+      settings: found?.settings,
+      pins,
+      prepared: values('prepared'),
+      channels: this.asksChannels ? values('channel') : undefined,
+      channelsCopied: values('copied').includes('on'),
+    };
+  }
+}

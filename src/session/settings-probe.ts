@@ -1,0 +1,111 @@
+import type { ByteString } from '../base/bytes.js';
+import { IDENTITY_SETTINGS } from './apply.js';
+import { Mark } from './scanner/findings.js';
+import { Settings } from './settings.js';
+import { asHex, EQUALS, fromHex, type Row, serverText } from './sql.js';
+import { Sign, type Suspicions } from './suspicions.js';
+
+/** Anyone may set these, so their value alone says all there is to know. */
+const EVERYDAY: ReadonlySet<ByteString> = new Set([
+  'application_name',
+  'client_encoding',
+  'client_min_messages',
+  'datestyle',
+  'extra_float_digits',
+  'intervalstyle',
+  'lock_timeout',
+  'search_path',
+  'statement_timeout',
+  'timezone',
+  'work_mem',
+]);
+
+const PER_TRANSACTION = /^transaction_(isolation|read_only|deferrable)$/;
+const ANY_SETTING = Mark.Procedure | Mark.Untraceable | Mark.StatefulFunction | Sign.UnnamedSetting;
+
+/** A dotted name is a custom setting or an extension's. Until that loads, pg_settings lacks it. */
+const isDotted = (name: ByteString): boolean => name.includes('.');
+const isUnlisted = (name: ByteString): boolean =>
+  isDotted(name) || IDENTITY_SETTINGS.includes(name);
+
+/**
+ * Asks a server which settings its session has. Reading pg_settings takes about a millisecond, so
+ * where every name is known and nothing failed, the settings are asked for by name instead.
+ */
+export class SettingsProbe {
+  static readonly MARKS: number = Mark.Setting | Mark.Reset | ANY_SETTING;
+
+  private readonly lists: boolean;
+  private readonly names: ByteString[];
+
+  constructor(
+    private readonly suspicions: Suspicions,
+    private readonly before: Settings,
+  ) {
+    const named = [...(suspicions.names ?? [])];
+    this.lists =
+      named.length === 0 ||
+      suspicions.resetAll ||
+      suspicions.disturbed ||
+      (suspicions.marks & ANY_SETTING) !== 0 ||
+      named.some(([name, isReset]) => !isUnlisted(name) && (isReset || !EVERYDAY.has(name)));
+    const names = new Set(named.map(([name]) => name));
+    if (this.lists)
+      for (const name of [...before.values.keys(), ...IDENTITY_SETTINGS]) names.add(name);
+    if (names.has('session_authorization')) names.add('role');
+    this.names = [...names].filter((name) => !this.lists || isUnlisted(name));
+  }
+
+  /** Their rows have a kind, a name and a value. */
+  get statements(): string[] {
+    const names = `ARRAY[${this.names.map(serverText).join(', ')}]::pg_catalog.text[]`;
+    const value = (name: string): string => asHex(`pg_catalog.current_setting(${name}, true)`);
+    const byName = `SELECT 'named', ${asHex('n')}, ${value('n')} FROM pg_catalog.unnest(${names}) n`;
+    if (!this.lists) return [byName];
+    const listed =
+      `SELECT CASE WHEN NOT source ${EQUALS} 'session' THEN 'default' ` +
+      `WHEN context ${EQUALS} 'user' THEN 'listed' ELSE 'privileged' END, ` +
+      `${asHex('pg_catalog.lower(name COLLATE pg_catalog."C")')}, ${value('name')} ` +
+      `FROM pg_catalog.pg_settings WHERE source ${EQUALS} 'session' OR name ${EQUALS} ANY (${names})`;
+    return [byName, listed];
+  }
+
+  /**
+   * `privileged` says whether a setting may have been made with rights that the login role lacks,
+   * and is undefined if this probe could not tell.
+   */
+  read(rows: readonly Row[], loginRole: ByteString): { settings: Settings; privileged?: boolean } {
+    const found = new Map(this.lists ? [] : this.before.values);
+    let privileged = false;
+    for (const [kind, hexName, hexValue] of rows) {
+      if (kind !== 'named' && kind !== 'listed' && kind !== 'privileged' && kind !== 'default')
+        continue;
+      const name = fromHex(hexName ?? '');
+      const value = typeof hexValue === 'string' ? fromHex(hexValue) : undefined;
+      const unset =
+        value === undefined ||
+        kind === 'default' ||
+        PER_TRANSACTION.test(name) ||
+        (kind === 'named' && this.isAtDefault(name, value, loginRole));
+      if (unset) found.delete(name);
+      else found.set(name, value);
+      privileged ||= kind === 'privileged';
+    }
+    const settings = Settings.of(found);
+    if (!this.lists) return { settings };
+    return {
+      settings,
+      privileged: privileged && IDENTITY_SETTINGS.some((name) => found.has(name)),
+    };
+  }
+
+  /** Wrongly keeping a value is harmless, and wrongly dropping one would leave it to the next client. */
+  private isAtDefault(name: ByteString, value: ByteString, loginRole: ByteString): boolean {
+    if (name === 'session_authorization') return value === loginRole;
+    if (value !== (name === 'role' ? 'none' : '') || !isUnlisted(name)) return false;
+    const { names, resetAll, disturbed } = this.suspicions;
+    const isReset = names?.get(name);
+    if (isReset !== undefined) return isReset && !(disturbed && this.before.get(name) === value);
+    return !this.before.values.has(name) || (resetAll && name !== 'role');
+  }
+}

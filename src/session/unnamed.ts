@@ -1,0 +1,44 @@
+import type { ByteString } from '../base/bytes.js';
+import type { Refusal } from '../base/refusal.js';
+import type { Watcher } from './replies.js';
+import type { Suspect } from './suspect.js';
+
+/** One Parse of the unnamed statement. One that fails leaves none; one that is skipped, the last. */
+export class Unnamed implements Watcher {
+  private fate: 'pending' | 'parsed' | 'failed' | 'skipped' = 'pending';
+
+  constructor(
+    /** The whole Parse message, unless it was too long to keep. */
+    readonly message: ByteString | undefined,
+    public suspect: Suspect,
+    private previous: Unnamed | undefined,
+    readonly batch: number,
+    readonly own: boolean,
+  ) {}
+
+  get pending(): boolean {
+    return this.fate === 'pending';
+  }
+
+  /** The unnamed statement that is in force, as far as is known, after this Parse. */
+  get inForce(): Unnamed | undefined {
+    if (this.fate === 'failed') return undefined;
+    return this.fate === 'skipped' ? this.previous : this;
+  }
+
+  onReply(): void {
+    this.fate = 'parsed';
+    this.previous = undefined;
+  }
+
+  onError(error: Refusal): Refusal {
+    this.fate = 'failed';
+    this.previous = undefined;
+    return error;
+  }
+
+  onSkipped(): void {
+    this.fate = 'skipped';
+    this.previous = this.previous?.inForce;
+  }
+}
