@@ -100,7 +100,7 @@ export function loadAccessRules({ auth, listen }: Config): AccessRules {
   problems = problems.concat(identProblems);
   if (problems.length > 0) throw new ConfigError(problems);
   if (auth.hba_file !== undefined) return new AccessRules(rules, mappings);
-  const { method } = auth;
+  const { method = 'scram-sha-256' } = auth;
   const clientcert = method === 'cert' ? 'verify-full' : undefined;
   return new AccessRules({ method, clientcert, source: 'auth.method' }, mappings);
 }

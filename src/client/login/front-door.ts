@@ -112,16 +112,19 @@ export class FrontDoor {
   }
 
   /** The sender takes the close to mean that the cancel can no longer hit its next statement. */
-  private async cancel({ link }: Attempt, key: CancelKey): Promise<void> {
+  private async cancel(attempt: Attempt, key: CancelKey): Promise<void> {
     if (this.cancels >= MAX_CANCELS_IN_FLIGHT) {
       throw tooManyClients(`${MAX_CANCELS_IN_FLIGHT} cancel requests are in flight already`);
     }
     this.cancels++;
+    this.unfinished.delete(attempt);
     try {
       await this.services.registry.cancel(key);
     } finally {
       this.cancels--;
-      link.end();
+      // Counted again for as long as the sender lingers.
+      if (!attempt.link.closed) this.track(attempt);
+      attempt.link.end();
     }
   }
 

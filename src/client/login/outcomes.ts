@@ -47,8 +47,7 @@ export class Outcomes {
     const { link, names, signal, addresses, method, rule } = attempt;
     const fields = { client: attempt.id, address: addresses.address, port: addresses.port };
     const aborted: unknown = signal.reason;
-    // Health checks leave at any point, and so does psql in order to ask for a password.
-    if (error instanceof LinkClosedError || leftWaiting(aborted, error)) {
+    if (hasLeft(error, aborted)) {
       if (names) this.log.debug({ ...fields, ...names }, 'client left during login');
       link.destroy();
       return;
@@ -79,7 +78,9 @@ export class Outcomes {
   }
 }
 
-/** A failed handshake is still worth a line, though it too closes the link. */
-function leftWaiting(aborted: unknown, error: unknown): boolean {
-  return aborted instanceof LinkClosedError && !(error instanceof Refusal);
+/** Health checks leave at any point, and so does psql in order to ask for a password. */
+function hasLeft(error: unknown, aborted: unknown): boolean {
+  if (aborted instanceof Refusal) return false;
+  if (!(error instanceof Refusal)) return (aborted ?? error) instanceof LinkClosedError;
+  return error.code === '08P01' && error.cause instanceof LinkClosedError;
 }
