@@ -181,6 +181,10 @@ function* checkListeners({ listen, http }: Config): Problems {
   if (listen.host.length === 0 && listen.unix_socket_dir === undefined) {
     yield { key: ['listen', 'host'], message: 'expected an address, or a unix_socket_dir' };
   }
+  if (listen.tls?.require_client_cert && (!listen.tls.ca_file || listen.tls.mode === 'allow')) {
+    const message = 'needs ca_file and mode: require';
+    yield { key: ['listen', 'tls', 'require_client_cert'], message };
+  }
   if (listen.proxy_protocol?.trusted.length === 0) {
     yield { key: ['listen', 'proxy_protocol', 'trusted'], message: 'expected a network' };
   }

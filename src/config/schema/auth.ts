@@ -119,6 +119,9 @@ export const listenTls = z.strictObject({
   cert_file: path.describe('The certificate, followed by its chain.'),
   key_file: path.describe("The certificate's private key."),
   ca_file: path.optional().describe('The authorities that may sign client certificates.'),
+  require_client_cert: flag
+    .prefault(false)
+    .describe('Every TCP client must show a certificate from `ca_file`, whatever name it holds.'),
   min_version: tlsVersion.prefault('TLSv1.2').describe('The oldest protocol version accepted.'),
   ciphers: text.optional().describe("An OpenSSL cipher list. Default: Node's."),
 });
