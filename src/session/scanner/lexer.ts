@@ -1,8 +1,8 @@
+import { Char, isDigit, isNewline, isSpace, WORD_BYTES } from './characters.js';
+import { BackslashString, BlockComment, DollarQuote } from './enclosures.js';
 import { type Charset, UTF8 } from './encoding.js';
 import { Capture, decodeBackslashes, UnicodeLiteral } from './literals.js';
 import { Kind, Lexeme, MAX_LITERAL_BYTES, type TokenSink } from './token.js';
-
-const MAX_DOLLAR_TAG_BYTES = 1024;
 
 const enum State {
   Between,
@@ -32,31 +32,7 @@ const enum Style {
   Unicode,
 }
 
-const Char = {
-  Quote: 0x27,
-  DoubleQuote: 0x22,
-  Dollar: 0x24,
-  Ampersand: 0x26,
-  Star: 0x2a,
-  Dash: 0x2d,
-  Slash: 0x2f,
-  Backslash: 0x5c,
-  E: 0x65,
-  U: 0x75,
-  Space: 0x20,
-} as const;
-
-/** For each byte that can be part of a word, its lower case; else 0. */
-const WORD_BYTES = Uint8Array.from({ length: 256 }, (_, byte) => {
-  if (byte >= 0x80) return byte;
-  const character = String.fromCharCode(byte);
-  return /[\w$]/.test(character) ? character.toLowerCase().charCodeAt(0) : 0;
-});
 const END_OF_TEXT = Buffer.from(' ');
-
-const isDigit = (byte: number): boolean => byte >= 0x30 && byte <= 0x39;
-const isSpace = (byte: number): boolean => byte === Char.Space || (byte >= 9 && byte <= 13);
-const isNewline = (byte: number): boolean => byte === 10 || byte === 13;
 
 /**
  * Cuts SQL into tokens as PostgreSQL does, but for operators, which come a character at a time.
@@ -68,6 +44,9 @@ export class Lexer {
   lost = false;
   private readonly lexeme = new Lexeme();
   private readonly capture = new Capture();
+  private readonly comment = new BlockComment();
+  private readonly backslashString = new BackslashString();
+  private readonly dollarQuote = new DollarQuote();
   private unicode: UnicodeLiteral | undefined;
   private charset = UTF8;
   private plainStyle = Style.Plain;
@@ -77,17 +56,10 @@ export class Lexer {
   private consumed = 0;
   /** The next byte is the second half of a character. */
   private trail = false;
-  private escaped = false;
   private quote: number = Char.Quote;
   private style = Style.Plain;
   private sawNewline = false;
   private numberKind: number = Kind.Number;
-  private commentDepth = 0;
-  private commentByte = 0;
-  /** The opening `$tag$`, and how much of it the last bytes repeat. */
-  private readonly tag: number[] = [];
-  private tagLength = 0;
-  private tagMatched = 0;
 
   constructor(private readonly sink: TokenSink) {}
 
@@ -97,7 +69,7 @@ export class Lexer {
     this.state = State.Between;
     this.consumed = 0;
     this.unicode = undefined;
-    this.lost = this.trail = this.escaped = false;
+    this.lost = this.trail = false;
   }
 
   feed(buffer: Buffer, start: number, end: number): void {
@@ -241,8 +213,7 @@ export class Lexer {
       return at;
     }
     this.state = comment;
-    this.commentDepth = 1;
-    this.commentByte = 0;
+    this.comment.open();
     return at + 1;
   }
 
@@ -253,16 +224,8 @@ export class Lexer {
   }
 
   private blockComment(buffer: Buffer, at: number, end: number): number {
-    let previous = this.commentByte;
-    while (at < end && this.commentDepth > 0) {
-      const byte = buffer[at++]!;
-      const opens = previous === Char.Slash && byte === Char.Star;
-      const closes = previous === Char.Star && byte === Char.Slash;
-      if (opens || closes) this.commentDepth += opens ? 1 : -1;
-      previous = opens || closes ? 0 : byte;
-    }
-    this.commentByte = previous;
-    if (this.commentDepth === 0) this.state = State.Between;
+    at = this.comment.skip(buffer, at, end);
+    if (this.comment.closed) this.state = State.Between;
     return at;
   }
 
@@ -270,6 +233,7 @@ export class Lexer {
     this.state = State.Quoted;
     this.quote = quote;
     this.style = style;
+    this.backslashString.open(this.charset);
     this.lexeme.clear();
     if (quote === Char.Quote) this.capture.start((this.unicode ?? this.sink).wanted);
     else this.capture.start(style === Style.Unicode ? MAX_LITERAL_BYTES : 0);
@@ -278,7 +242,7 @@ export class Lexer {
   private quoted(buffer: Buffer, start: number, end: number): number {
     const { quote } = this;
     let at = start;
-    if (this.style === Style.Backslashes) at = this.skipEscaped(buffer, at, end);
+    if (this.style === Style.Backslashes) at = this.backslashString.skip(buffer, at, end);
     else if (quote === Char.Quote) while (at < end && buffer[at] !== quote) at++;
     else while (at < end && buffer[at] !== quote) this.lexeme.append(buffer[at++]!);
     this.capture.add(buffer, start, at);
@@ -286,20 +250,6 @@ export class Lexer {
     this.state = State.QuoteEnd;
     this.lexeme.end = this.base + at + 1;
     return at + 1;
-  }
-
-  private skipEscaped(buffer: Buffer, at: number, end: number): number {
-    const { leads } = this.charset;
-    let { escaped, trail } = this;
-    for (; at < end; at++) {
-      const byte = buffer[at]!;
-      if (byte === Char.Quote && !escaped && !trail) break;
-      escaped = byte === Char.Backslash && !escaped && !trail;
-      trail = !trail && leads[byte] === 1;
-    }
-    this.escaped = escaped;
-    this.trail = trail;
-    return at;
   }
 
   private quoteEnd(buffer: Buffer, at: number): number {
@@ -354,42 +304,29 @@ export class Lexer {
   private dollar(byte: number, at: number): number {
     if (isDigit(byte)) return this.startNumber(Kind.Parameter, at);
     this.state = State.DollarTag;
-    this.tag[0] = Char.Dollar;
-    this.tagLength = 1;
+    this.dollarQuote.open(this.charset);
     return at;
   }
 
   private dollarTag(byte: number, at: number): number {
-    const tooLong = this.tagLength > MAX_DOLLAR_TAG_BYTES;
-    if (tooLong || (!this.trail && WORD_BYTES[byte] === 0)) {
-      this.lost ||= tooLong;
-      this.trail = false;
+    if (!this.dollarQuote.extendTag(byte)) {
+      this.lost ||= this.dollarQuote.tagIsFull;
       this.emit(Char.Dollar, at);
       return at;
     }
-    this.tag[this.tagLength++] = byte;
-    this.trail = !this.trail && this.charset.leads[byte] === 1;
     if (byte === Char.Dollar) {
       this.state = State.DollarQuoted;
-      this.tagMatched = 0;
       this.capture.start((this.unicode ?? this.sink).wanted);
     }
     return at + 1;
   }
 
   private dollarQuoted(buffer: Buffer, start: number, end: number): number {
-    const { tag, tagLength, capture } = this;
-    let matched = this.tagMatched;
-    let at = start;
-    while (at < end && matched < tagLength) {
-      const byte = buffer[at++]!;
-      if (byte === tag[matched]) matched++;
-      else matched = byte === Char.Dollar ? 1 : 0;
-    }
-    this.tagMatched = matched;
+    const { dollarQuote, capture } = this;
+    const at = dollarQuote.skip(buffer, start, end);
     capture.add(buffer, start, at);
-    if (matched === tagLength) {
-      const value = capture.take(tagLength);
+    if (dollarQuote.closed) {
+      const value = capture.take(dollarQuote.tagLength);
       this.lexeme.value = capture.overflowed ? undefined : value;
       this.emit(Kind.String, at);
     }

@@ -37,6 +37,8 @@ export function booleanOperand(
   tokens: readonly Token[],
   context: Context,
 ): boolean | number | undefined {
+  const inside = unwrap(tokens);
+  if (inside) return booleanOperand(inside, context);
   if (syntax(tokens[0]) === 'not') {
     const negated = booleanOperand(tokens.slice(1), context);
     return typeof negated === 'boolean' ? !negated : undefined;
