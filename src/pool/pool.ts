@@ -63,6 +63,10 @@ export class Pool<R extends Resource, Q extends Request<R>> {
     return this.openings.size;
   }
 
+  get closing(): number {
+    return this.inventory.closing;
+  }
+
   /** Nothing is open, opening or still closing. */
   get empty(): boolean {
     return this.inventory.entries.size === 0 && this.openings.size === 0;
@@ -128,16 +132,21 @@ export class Pool<R extends Resource, Q extends Request<R>> {
   setPaused(paused: boolean): void {
     if (paused === this.paused) return;
     this.paused = paused;
-    if (paused) this.retire();
+    if (paused) this.retireAll();
     else this.retryNow();
   }
 
-  /** Closes the chosen resources once they are not in use, and all that are still opening. */
-  retire(chosen: (entry: Readonly<Entry<R>>) => boolean = () => true): void {
-    for (const opening of this.openings) opening.retired = true;
+  /** Closes the chosen resources once they are not in use. */
+  retire(chosen: (entry: Readonly<Entry<R>>) => boolean): void {
     for (const entry of this.inventory.entries.values()) {
       if (chosen(entry)) this.inventory.retire(entry);
     }
+  }
+
+  /** Ends a generation: nothing that is open or opening now is lent again. */
+  retireAll(): void {
+    for (const opening of this.openings) opening.retired = true;
+    this.retire(() => true);
   }
 
   /** Gives up on the attempts under way, without counting that as a failure. */

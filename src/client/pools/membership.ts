@@ -1,11 +1,10 @@
 import type { Refusal } from '../../base/refusal.js';
-import type { ResolvedDatabase } from '../../config/resolve.js';
+import type { PoolSettings, ResolvedDatabase } from '../../config/model.js';
 import type { Backend } from '../../server/backend.js';
 import type { ServerConnection } from '../../server/connection.js';
 import type { Settings } from '../../session/settings.js';
 import type { Client } from '../client.js';
 import type { Traffic } from '../traffic.js';
-import type { PoolSettings } from './sizing.js';
 
 /** A client's wish for a server. Each client has one, and reuses it. */
 export interface ServerRequest {

@@ -1,6 +1,6 @@
+import type { PoolMode } from '../../config/model.js';
 import type { LinkAddresses } from '../../net/link.js';
 import type { Traffic } from '../traffic.js';
-import type { PoolSettings } from './sizing.js';
 
 /** `active` is with a client; `dedicated` serves LISTEN or replication, outside `pool.size`. */
 export type ServerState = 'active' | 'idle' | 'resetting' | 'cancelling' | 'checking' | 'dedicated';
@@ -23,7 +23,7 @@ export interface ServerSnapshot {
 export interface PoolSnapshot {
   readonly database: string;
   readonly user: string;
-  readonly mode: PoolSettings['pool']['mode'];
+  readonly mode: PoolMode;
   readonly size: number;
   readonly traffic: Traffic;
   readonly clients: { readonly active: number; readonly waiting: number; readonly idle: number };
@@ -31,7 +31,7 @@ export interface PoolSnapshot {
   readonly servers: readonly ServerSnapshot[];
   /** Connections that are still logging in. */
   readonly opening: number;
-  /** The roles whose clients have brought a key that the pool still holds. */
+  /** The pool holds a key that a client brought. */
   readonly holdsKey: boolean;
 }
 

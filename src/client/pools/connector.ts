@@ -1,0 +1,157 @@
+import type { Logger } from '../../base/log.js';
+import { asRefusal } from '../../base/refusal.js';
+import type { Backend } from '../../server/backend.js';
+import type { Endpoint } from '../../server/endpoint.js';
+import { ServerFailure } from '../../server/failure.js';
+import type { HostGroup } from '../../server/hosts.js';
+import { openBackend } from '../../server/open.js';
+import { loadSecret, type ServerSecret } from '../../server/secret.js';
+import type { Settings } from '../../session/settings.js';
+import type { RoleKey } from './identity.js';
+import { ANY_HOST, type Target } from './target.js';
+
+/** The pool that connections are opened for. */
+export interface Owner {
+  readonly target: Target;
+  readonly log: Logger;
+  countError(reason: string): void;
+  /** The server did not take a key that a client brought. */
+  keyRejected(): void;
+  serverGone(): void;
+}
+
+interface Place {
+  readonly hosts: HostGroup;
+  readonly endpoint: Endpoint;
+}
+
+/** Logs in to a pool's hosts with one identity, and remembers where each backend is. */
+export class Connector {
+  private readonly places = new WeakMap<Backend, Place>();
+  private readonly attempts = new Map<AbortController, Place>();
+
+  /** Without a key, the configured secret is used. */
+  constructor(
+    private readonly owner: Owner,
+    readonly key: RoleKey | undefined,
+  ) {}
+
+  async secret(): Promise<ServerSecret> {
+    if (!this.key) return loadSecret(this.owner.target.secret);
+    return this.key.secret ?? { kind: 'none' };
+  }
+
+  /** `prepare` runs within `server_connect`. If it fails, the backend has gone before this rejects. */
+  async connect<T>(
+    site: string,
+    parameters: Settings,
+    signal: AbortSignal,
+    prepare: (backend: Backend) => Promise<T>,
+  ): Promise<T> {
+    const attempt = new AbortController();
+    const giveUp = (): void => attempt.abort(signal.reason);
+    const limit = this.owner.target.settings.timeouts.server_connect;
+    const timer = limit > 0 ? setTimeout(() => attempt.abort(tooSlow()), limit) : undefined;
+    signal.addEventListener('abort', giveUp);
+    let reason = 'login';
+    try {
+      signal.throwIfAborted();
+      const backend = await this.logIn(site, parameters, attempt);
+      reason = 'connect_query';
+      return await this.finish(backend, attempt.signal, prepare);
+    } catch (error) {
+      if (!signal.aborted) this.report(error, reason);
+      throw error;
+    } finally {
+      clearTimeout(timer);
+      signal.removeEventListener('abort', giveUp);
+      this.attempts.delete(attempt);
+    }
+  }
+
+  isCurrent(backend: Backend): boolean {
+    const { hosts, endpoint } = this.places.get(backend)!;
+    return hosts === this.owner.target.hosts && hosts.isCurrent(endpoint);
+  }
+
+  /** A host that a reload has replaced is not lost: transactions there may finish. */
+  isLost(backend: Backend): boolean {
+    const { hosts, endpoint } = this.places.get(backend)!;
+    return hosts === this.owner.target.hosts && hosts.isLost(endpoint);
+  }
+
+  /** A host that hangs would hold these attempts, and their slots, until `server_connect`. */
+  abandonFormerHosts(): void {
+    for (const [attempt, { hosts, endpoint }] of this.attempts) {
+      if (!hosts.isCurrent(endpoint)) attempt.abort(hostChanged());
+    }
+  }
+
+  private async logIn(
+    site: string,
+    parameters: Settings,
+    attempt: AbortController,
+  ): Promise<Backend> {
+    const { hosts, resolved, user } = this.owner.target;
+    const { signal } = attempt;
+    const endpoint =
+      site === ANY_HOST
+        ? await hosts.pick(signal)
+        : hosts.candidates().find(({ label }) => label === site);
+    if (!endpoint) throw hostChanged();
+    this.attempts.set(attempt, { hosts, endpoint });
+    const backend = await openBackend({
+      endpoint,
+      tls: resolved.tls,
+      user,
+      database: resolved.dbname,
+      parameters: parameters.values,
+      secret: await this.secret(),
+      signal,
+    });
+    this.places.set(backend, { hosts, endpoint });
+    return backend;
+  }
+
+  private async finish<T>(
+    backend: Backend,
+    signal: AbortSignal,
+    prepare: (backend: Backend) => Promise<T>,
+  ): Promise<T> {
+    const { link } = backend;
+    const destroy = (): void => link.destroy();
+    signal.addEventListener('abort', destroy);
+    try {
+      signal.throwIfAborted();
+      return await prepare(backend);
+    } catch (error) {
+      const cause: unknown = signal.aborted ? signal.reason : error;
+      link.end();
+      await new Promise<void>((resolve) => link.whenClosed(resolve));
+      throw cause;
+    } finally {
+      signal.removeEventListener('abort', destroy);
+    }
+  }
+
+  private report(error: unknown, step: string): void {
+    const { code, message, operatorNote } = asRefusal(error);
+    const reason = error instanceof ServerFailure ? error.kind : step;
+    this.owner.countError(reason);
+    this.owner.log.warn(
+      { reason, code, error: message, note: operatorNote },
+      'could not open a server connection',
+    );
+    if (reason === 'key-mismatch' && this.key) this.owner.keyRejected();
+  }
+}
+
+function tooSlow(): ServerFailure {
+  return new ServerFailure('unreachable', '08006', 'timed out connecting to the server', {
+    operatorNote: 'the server did not finish the login within timeouts.server_connect',
+  });
+}
+
+export function hostChanged(): ServerFailure {
+  return new ServerFailure('unreachable', '08006', 'the server is down or has changed its role');
+}

@@ -1,0 +1,63 @@
+import { toText } from '../../base/bytes.js';
+import { wallTime } from '../../base/clock.js';
+import type { Lane } from './lane.js';
+import type { ManagedPool } from './managed-pool.js';
+import type { PoolSnapshot, ServerSnapshot, ServerState } from './snapshot.js';
+
+export function describePool(pool: ManagedPool): PoolSnapshot {
+  const lanes = [...pool.lanes.values()];
+  const clients = { active: 0, waiting: 0, idle: 0 };
+  for (const { client } of pool.members()) clients[client?.state ?? 'waiting']++;
+  return {
+    database: pool.database,
+    user: pool.user,
+    mode: pool.settings.pool.mode,
+    size: pool.settings.pool.size,
+    traffic: pool.traffic,
+    clients,
+    longestWaitMs: Math.max(0, ...lanes.map((lane) => lane.servers.longestWait)),
+    servers: lanes.flatMap((lane) => [...pooledServers(lane), ...dedicatedServers(lane)]),
+    opening: lanes.reduce((sum, lane) => sum + lane.servers.opening, 0),
+    holdsKey: lanes.some((lane) => lane.key?.secret !== undefined),
+  };
+}
+
+function* pooledServers(lane: Lane): Iterable<ServerSnapshot> {
+  for (const { resource: server, state, retired } of lane.servers.entries()) {
+    if (state === 'closing') continue;
+    const { activity } = server;
+    const busy: ServerState =
+      activity === 'resetting' || activity === 'cancelling' ? activity : 'active';
+    yield {
+      id: server.id,
+      state: state === 'busy' ? busy : state,
+      addresses: server.backend.addresses,
+      processId: server.backend.processId,
+      applicationName: toText(server.settings.get('application_name') ?? ''),
+      connectedAt: wallTime(server.connectedAt),
+      usedAt: wallTime(server.usedAt),
+      clientId: state === 'busy' ? server.clientId : undefined,
+      closeNeeded: retired,
+      preparedStatements: server.preparedStatements,
+    };
+  }
+}
+
+function* dedicatedServers(lane: Lane): Iterable<ServerSnapshot> {
+  for (const { resource, retired } of lane.dedicated?.permits.entries() ?? []) {
+    if (!resource.use) continue;
+    const { backend, connectedAt } = resource.use;
+    yield {
+      id: undefined,
+      state: 'dedicated',
+      addresses: backend.addresses,
+      processId: backend.processId,
+      applicationName: toText(backend.parameters.get('application_name') ?? ''),
+      connectedAt: wallTime(connectedAt),
+      usedAt: wallTime(connectedAt),
+      clientId: undefined,
+      closeNeeded: retired,
+      preparedStatements: 0,
+    };
+  }
+}

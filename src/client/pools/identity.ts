@@ -1,0 +1,50 @@
+import type { ServerSecret } from '../../server/secret.js';
+import type { Proof } from '../login/login.js';
+
+/** What one lookup said about a role. */
+export type Sighting = Pick<Proof, 'oid' | 'identity' | 'fetchedAt'>;
+
+/** Follows which role a name stands for. RENAME, or DROP and CREATE, pass it to another. */
+export class RoleIdentity {
+  private newest: Sighting | undefined;
+
+  /** True if the name may have passed to another role. Without an OID, a new secret counts as that. */
+  observe({ oid, identity, fetchedAt }: Sighting): boolean {
+    const before = this.newest;
+    if (oid === undefined && !identity) return false;
+    if (before && fetchedAt < before.fetchedAt) return false;
+    this.newest = { oid, identity, fetchedAt };
+    if (!before) return false;
+    return oid !== before.oid || (oid === undefined && identity !== before.identity);
+  }
+
+  isFormer(oid: number | undefined): boolean {
+    return oid !== undefined && oid !== this.newest?.oid;
+  }
+}
+
+/** The newest secret that clients of one role have brought. */
+export class RoleKey {
+  private proof: Proof | undefined;
+
+  get secret(): ServerSecret | undefined {
+    return this.proof?.secret;
+  }
+
+  /** True if this is another key than the one that was held. An older login replaces nothing. */
+  offer(proof: Proof): boolean {
+    const before = this.proof;
+    if (before && proof.fetchedAt < before.fetchedAt) return false;
+    this.proof = proof;
+    return !before || before.identity !== proof.identity;
+  }
+
+  isOutdatedBy({ identity, fetchedAt }: Sighting): boolean {
+    const { proof } = this;
+    return proof !== undefined && fetchedAt >= proof.fetchedAt && identity !== proof.identity;
+  }
+
+  drop(): void {
+    this.proof = undefined;
+  }
+}

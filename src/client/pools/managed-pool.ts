@@ -1,0 +1,232 @@
+import { isDeepStrictEqual } from 'node:util';
+import { now } from '../../base/clock.js';
+import type { Logger } from '../../base/log.js';
+import { Refusal } from '../../base/refusal.js';
+import type { PoolSettings, ResolvedDatabase } from '../../config/model.js';
+import type { PoolEnvironment } from '../../pool/pool.js';
+import type { Login } from '../login/login.js';
+import { Traffic } from '../traffic.js';
+import { RoleIdentity, RoleKey, type Sighting } from './identity.js';
+import { Lane, type LaneOwner } from './lane.js';
+import { Member } from './member.js';
+import type { RolePool } from './membership.js';
+import { sameServers, type Target } from './target.js';
+
+/** As long as PostgreSQL waits for other sessions to leave a database that it drops or copies. */
+const VACATE_MS = 5000;
+
+export interface PoolServices {
+  readonly environment: PoolEnvironment;
+  readonly log: Logger;
+  countError(database: string, reason: string): void;
+  refreshCredential(database: ResolvedDatabase, role: string): void;
+  serverGone(): void;
+}
+
+/** The pool of one database and role: its lanes, and what happens to all of them together. */
+export class ManagedPool implements RolePool, LaneOwner {
+  readonly database: string;
+  readonly user: string;
+  readonly traffic = new Traffic();
+  readonly log: Logger;
+  readonly lanes = new Map<string, Lane>();
+  /** When it last had a client or a server. */
+  usedAt = now();
+  private readonly identity = new RoleIdentity();
+  private vacateUntil: number | undefined;
+  private removed = false;
+  private unwatchHosts: () => void;
+
+  constructor(
+    public target: Target,
+    public paused: boolean,
+    private readonly services: PoolServices,
+  ) {
+    this.database = target.resolved.name;
+    this.user = target.user;
+    this.log = services.log.child({ database: this.database, user: this.user });
+    this.unwatchHosts = this.watchHosts();
+    this.warmUp();
+  }
+
+  get resolved(): ResolvedDatabase {
+    return this.target.resolved;
+  }
+
+  get settings(): PoolSettings {
+    return this.target.settings;
+  }
+
+  get vacating(): boolean {
+    return this.removed || this.vacateUntil !== undefined;
+  }
+
+  *members(): Iterable<Member> {
+    for (const lane of this.lanes.values()) yield* lane.members;
+  }
+
+  some(test: (lane: Lane) => boolean): boolean {
+    for (const lane of this.lanes.values()) if (test(lane)) return true;
+    return false;
+  }
+
+  join({ user, proof }: Login): Member {
+    this.observe(proof);
+    const lane = this.forced ? this.lane(false) : this.lane(proof.secret !== undefined, proof.oid);
+    const member = new Member(this, lane, user, proof.oid);
+    lane.add(member, proof);
+    return member;
+  }
+
+  /** Takes note of what a lookup said about a role that logs in here. */
+  observe(sighting: Sighting): void {
+    if (this.forced) return;
+    const passedOn = this.identity.observe(sighting);
+    if (passedOn) this.log.info('the role or its verifier has changed: replacing its servers');
+    for (const lane of this.lanes.values()) {
+      if (lane.key?.isOutdatedBy(sighting)) lane.dropUnusedKey();
+      if (!passedOn) continue;
+      lane.renew();
+      lane.configure();
+    }
+  }
+
+  retarget(target: Target): void {
+    const before = this.target;
+    this.target = target;
+    const moved = target.hosts !== before.hosts || target.resolved.dbname !== before.resolved.dbname;
+    if (target.hosts !== before.hosts) {
+      this.unwatchHosts();
+      this.unwatchHosts = this.watchHosts();
+    }
+    for (const lane of this.lanes.values()) {
+      if (!isDeepStrictEqual(target.settings, before.settings)) lane.scope = {};
+      if (!sameServers(before, target)) lane.renew();
+      if (moved) {
+        lane.servers.abortOpenings();
+        lane.dedicated?.retire(administered('the database has moved'));
+      }
+      lane.configure();
+      lane.servers.retryNow();
+    }
+    this.warmUp();
+  }
+
+  setPaused(paused: boolean): void {
+    if (paused === this.paused) return;
+    this.paused = paused;
+    for (const lane of this.lanes.values()) {
+      // The server may be another version by the time that it is resumed.
+      lane.scope = {};
+      if (paused) lane.dedicated?.retire(administered('the database is paused'));
+      lane.configure();
+    }
+  }
+
+  reconnect(): void {
+    for (const lane of this.lanes.values()) {
+      lane.renew();
+      lane.dedicated?.retire(administered('RECONNECT'));
+    }
+  }
+
+  kill(reason: Refusal): void {
+    for (const lane of this.lanes.values()) lane.kill(reason);
+  }
+
+  /** Closes its idle servers, and for a while each one that becomes idle. */
+  vacate(): void {
+    this.vacateUntil = now() + VACATE_MS;
+    for (const lane of this.lanes.values()) {
+      lane.configure();
+      lane.renew();
+    }
+  }
+
+  /** Lets open transactions finish, and ends each client after that. */
+  drain(reason: Refusal): void {
+    this.removed = true;
+    for (const lane of this.lanes.values()) {
+      lane.configure();
+      if (this.paused) lane.kill(reason);
+      lane.dedicated?.retire(reason);
+    }
+    for (const member of this.members()) member.client?.terminateWhenIdle(reason);
+  }
+
+  tick(instant: number): void {
+    if (this.vacateUntil !== undefined && instant >= this.vacateUntil) {
+      this.vacateUntil = undefined;
+      for (const lane of this.lanes.values()) lane.configure();
+    }
+    for (const [name, lane] of this.lanes) {
+      this.usedAt = instant;
+      lane.tick();
+      if (lane.members.size > 0 || !lane.empty || (lane.warm && !this.removed)) continue;
+      lane.close();
+      this.lanes.delete(name);
+    }
+  }
+
+  close(): void {
+    this.unwatchHosts();
+  }
+
+  isFormerRole(oid: number | undefined): boolean {
+    return this.identity.isFormer(oid);
+  }
+
+  countError(reason: string): void {
+    this.services.countError(this.database, reason);
+  }
+
+  keyRejected(): void {
+    this.services.refreshCredential(this.resolved, this.user);
+    for (const lane of this.lanes.values()) lane.dropUnusedKey();
+  }
+
+  serverGone(): void {
+    this.services.serverGone();
+  }
+
+  private get forced(): boolean {
+    return this.resolved.force_user !== undefined;
+  }
+
+  /** With `force_user` a pool needs no client's key, so it need not wait for one. */
+  private warmUp(): void {
+    if (this.forced && this.settings.pool.min_size > 0) this.lane(false);
+  }
+
+  private lane(withKey: boolean, oid?: number): Lane {
+    const name = `${withKey}/${oid}`;
+    let lane = this.lanes.get(name);
+    if (!lane) {
+      lane = new Lane(this, this.services.environment, oid, withKey ? new RoleKey() : undefined);
+      this.lanes.set(name, lane);
+      lane.configure();
+    }
+    return lane;
+  }
+
+  private watchHosts(): () => void {
+    const { hosts } = this.target;
+    const unsubscribe = hosts.onChange(() => {
+      for (const lane of this.lanes.values()) lane.followHosts();
+    });
+    const takeBack = hosts.lend(async () => {
+      const lane = [...this.lanes.values()].findLast(({ key }) => !key || key.secret);
+      if (!lane) return undefined;
+      const secret = await lane.connector.secret();
+      return { user: this.user, database: this.resolved.dbname, secret };
+    });
+    return () => {
+      unsubscribe();
+      takeBack();
+    };
+  }
+}
+
+export function administered(cause: string): Refusal {
+  return new Refusal('57P01', `terminating connection due to administrator command: ${cause}`);
+}

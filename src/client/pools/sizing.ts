@@ -1,3 +1,0 @@
-import type { poolSettings } from '../../config/resolve.js';
-
-export type PoolSettings = ReturnType<typeof poolSettings>;
