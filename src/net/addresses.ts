@@ -24,14 +24,6 @@ export function addressesOf(socket: Socket): LinkAddresses {
   };
 }
 
-export function isSocketDirectory(host: string): boolean {
-  return host.startsWith('/');
-}
-
 export function socketPath(directory: string, port: number): string {
   return join(directory, `.s.PGSQL.${port}`);
-}
-
-export function hostAndPort(host: string, port: number): string {
-  return host.includes(':') ? `[${host}]:${port}` : `${host}:${port}`;
 }

@@ -1,0 +1,98 @@
+import { constants, createPrivateKey, X509Certificate } from 'node:crypto';
+import { readFileSync } from 'node:fs';
+import { readFile } from 'node:fs/promises';
+import { createSecureContext, type SecureContext, type SecureVersion } from 'node:tls';
+import { messageOf } from '../base/refusal.js';
+import { tlsReason } from './tls-handshake.js';
+
+/** What the two legs' `tls` sections share. */
+export interface TlsSettings {
+  readonly cert_file?: string | undefined;
+  readonly key_file?: string | undefined;
+  readonly ca_file?: string | undefined;
+  readonly min_version: SecureVersion;
+  readonly ciphers?: string | undefined;
+}
+
+/** The text of each file. */
+export interface TlsFiles {
+  readonly cert: string | undefined;
+  readonly key: string | undefined;
+  readonly ca: string | undefined;
+}
+
+const PEM_CERTIFICATE = /-----BEGIN CERTIFICATE-----[^-]*-----END CERTIFICATE-----/g;
+
+export function readTlsFilesSync({ cert_file, key_file, ca_file }: TlsSettings): TlsFiles {
+  const [cert, key, ca] = [cert_file, key_file, ca_file].map(
+    (file) => file && readFileSync(file, 'utf8'),
+  );
+  return { cert, key, ca };
+}
+
+export async function readTlsFiles(settings: TlsSettings): Promise<TlsFiles> {
+  const { cert_file, key_file, ca_file } = settings;
+  const [cert, key, ca] = await Promise.all(
+    [cert_file, key_file, ca_file].map(async (file) => file && readFile(file, 'utf8')),
+  );
+  return { cert, key, ca };
+}
+
+export function sameFiles(a: TlsFiles, b: TlsFiles): boolean {
+  return a.cert === b.cert && a.key === b.key && a.ca === b.ca;
+}
+
+/** Never empty: given no authority, Node would trust the public ones instead. */
+export function parseCertificates(
+  pem: string,
+  file: string | undefined,
+): [X509Certificate, ...X509Certificate[]] {
+  try {
+    const [first, ...others] = (pem.match(PEM_CERTIFICATE) ?? []).map(
+      (text) => new X509Certificate(text),
+    );
+    if (!first) throw new Error('it holds no certificate in PEM format');
+    return [first, ...others];
+  } catch (cause) {
+    throw new Error(`cannot use ${file}: ${messageOf(cause)}`, { cause });
+  }
+}
+
+export function createContext(settings: TlsSettings, files: TlsFiles): SecureContext {
+  const pem = (text: string | undefined, file: string | undefined): string | undefined =>
+    text === undefined ? undefined : parseCertificates(text, file).map(String).join('');
+  const cert = pem(files.cert, settings.cert_file);
+  const ca = pem(files.ca, settings.ca_file);
+  if (files.key !== undefined) checkKey(settings, files.key, cert);
+  try {
+    return createSecureContext({
+      cert,
+      key: files.key,
+      ca,
+      minVersion: settings.min_version,
+      ciphers: settings.ciphers,
+      honorCipherOrder: true,
+      // Like PostgreSQL, never resume or renegotiate: each connection proves its certificate once.
+      secureOptions: constants.SSL_OP_NO_TICKET | constants.SSL_OP_NO_RENEGOTIATION,
+      sessionIdContext: 'scrampool',
+    });
+  } catch (cause) {
+    throw new Error(`cannot set up TLS: ${tlsReason(cause)}`, { cause });
+  }
+}
+
+/** OpenSSL takes a key of another type than the certificate's, and fails every handshake later. */
+function checkKey(settings: TlsSettings, pem: string, cert: string | undefined): void {
+  let key;
+  try {
+    // Without a passphrase, OpenSSL would prompt for one.
+    key = createPrivateKey({ key: pem, passphrase: '' });
+  } catch (cause) {
+    throw new Error(`cannot use ${settings.key_file}: it holds no unencrypted key in PEM format`, {
+      cause,
+    });
+  }
+  if (cert !== undefined && !new X509Certificate(cert).checkPrivateKey(key)) {
+    throw new Error(`${settings.key_file} is not the key of ${settings.cert_file}`);
+  }
+}

@@ -1,0 +1,165 @@
+import { createHash } from 'node:crypto';
+import { toByteString } from '../base/bytes.js';
+import type { ServerTls } from '../config/model.js';
+import type { ServerTlsSession } from '../net/tls-connect.js';
+import { Frontend } from '../protocol/codes.js';
+import { FieldReader, int32, message } from '../protocol/message.js';
+import { ClientExchange, MAX_MESSAGE_BYTES, ScramError } from '../scram/index.js';
+import { keyMismatch, noSecret, type ServerFailure, tlsFailure, violation } from './failure.js';
+import type { ServerSecret } from './secret.js';
+
+const Request = { Ok: 0, Cleartext: 3, Md5: 5, Sasl: 10, SaslContinue: 11, SaslFinal: 12 } as const;
+
+export interface AuthenticationOptions {
+  readonly user: string;
+  readonly secret: ServerSecret;
+  readonly tls: ServerTlsSession | undefined;
+  readonly channelBinding: ServerTls['channel_binding'];
+}
+
+type State =
+  | { readonly awaits: 'method' | 'ok' | 'nothing' }
+  | { readonly awaits: 'challenge' | 'signature'; readonly exchange: ClientExchange };
+
+/** Our side of a server's authentication requests: one method, in order, to its end. */
+export class Authentication {
+  private state: State = { awaits: 'method' };
+
+  constructor(private readonly options: AuthenticationOptions) {}
+
+  get begun(): boolean {
+    return this.state.awaits !== 'method';
+  }
+
+  get done(): boolean {
+    return this.state.awaits === 'nothing';
+  }
+
+  /** Takes the body of an Authentication message, and returns the message to send, if any. */
+  async answer(body: Buffer): Promise<Buffer | undefined> {
+    try {
+      return await this.step(new FieldReader(body));
+    } catch (error) {
+      throw error instanceof ScramError ? this.explain(error) : error;
+    }
+  }
+
+  private async step(fields: FieldReader): Promise<Buffer | undefined> {
+    const request = fields.int32();
+    const state = this.state;
+    if (fields.remaining > MAX_MESSAGE_BYTES) {
+      throw violation(`the server's authentication request exceeds ${MAX_MESSAGE_BYTES} bytes`);
+    }
+    if (state.awaits === 'method') return this.begin(request, fields);
+    if (state.awaits === 'challenge' && request === Request.SaslContinue) {
+      const proof = await state.exchange.respond(fields.bytes(fields.remaining));
+      this.state = { awaits: 'signature', exchange: state.exchange };
+      return message(Frontend.Password, proof);
+    }
+    if (state.awaits === 'signature' && request === Request.SaslFinal) {
+      state.exchange.finish(fields.bytes(fields.remaining));
+      this.state = { awaits: 'ok' };
+      return undefined;
+    }
+    if (request !== Request.Ok || this.done) {
+      throw violation(`the server sent authentication request ${request} out of order`);
+    }
+    if (state.awaits !== 'ok') {
+      throw violation('the server skipped the end of the SCRAM exchange, where it proves itself');
+    }
+    this.state = { awaits: 'nothing' };
+    return undefined;
+  }
+
+  private begin(request: number, fields: FieldReader): Buffer | undefined {
+    if (request === Request.Sasl) return this.beginScram(fields);
+    if (this.options.channelBinding === 'require') {
+      throw tlsFailure('tls.channel_binding is require, but the server does not ask for SCRAM');
+    }
+    this.state = { awaits: request === Request.Ok ? 'nothing' : 'ok' };
+    switch (request) {
+      case Request.Ok:
+        return undefined;
+      case Request.Md5:
+        return message(Frontend.Password, `md5${md5(this.md5Digits(), fields.bytes(4))}`);
+      case Request.Cleartext:
+        return message(Frontend.Password, toByteString(this.cleartext()));
+      default:
+        throw noSecret(`the server asks for GSSAPI, SSPI or an unknown method (code ${request})`);
+    }
+  }
+
+  private beginScram(fields: FieldReader): Buffer {
+    const { secret, tls, channelBinding } = this.options;
+    if (secret.kind === 'none') throw nothingHeld();
+    if (secret.kind === 'md5') {
+      throw keyMismatch(
+        'we hold an MD5 hash, but the server asks for SCRAM: the role has a verifier there, or pg_hba.conf allows no md5',
+      );
+    }
+    const offered = [];
+    for (let name = fields.string(); name !== ''; name = fields.string()) offered.push(name);
+    const exchange = new ClientExchange({
+      secret:
+        secret.kind === 'keys'
+          ? { keys: secret.keys }
+          : { password: secret.password },
+      channelBinding: channelBinding === 'disable' ? undefined : tls?.channelBinding,
+      requireChannelBinding: channelBinding === 'require',
+    });
+    const { mechanism, clientFirst } = exchange.start(offered);
+    this.state = { awaits: 'challenge', exchange };
+    return message(Frontend.Password, mechanism, int32(clientFirst.length), clientFirst);
+  }
+
+  private md5Digits(): string {
+    const { secret, user } = this.options;
+    if (secret.kind === 'md5') return secret.hash.slice('md5'.length);
+    if (secret.kind === 'password') return md5(secret.password, Buffer.from(user));
+    if (secret.kind === 'none') throw nothingHeld();
+    throw keyMismatch(
+      'we hold SCRAM keys, but the server asks for MD5: give the role the same verifier there',
+    );
+  }
+
+  private cleartext(): string {
+    const { secret, tls } = this.options;
+    if (secret.kind === 'none') throw nothingHeld();
+    if (secret.kind !== 'password') {
+      throw noSecret(
+        'the server asks for the password in clear, which we never see: use scram-sha-256 in its pg_hba.conf',
+      );
+    }
+    if (!tls?.verified) {
+      throw noSecret(
+        'the server asks for the password in clear, which we send only over verified TLS: set tls.ca_file, or use scram-sha-256 in its pg_hba.conf',
+      );
+    }
+    return secret.password;
+  }
+
+  private explain(error: ScramError): ServerFailure {
+    switch (error.failure) {
+      case 'key-mismatch':
+        return keyMismatch(
+          `the server's verifier for role "${this.options.user}" differs from the one that our keys belong to: its password was set again, or the verifier file, the lookup or scram_keys holds another salt`,
+        );
+      case 'channel-binding':
+        return tlsFailure(
+          'tls.channel_binding is require, but SCRAM-SHA-256-PLUS is not available on this connection',
+        );
+      default:
+        return violation([error.message, error.detail].filter(Boolean).join(': '), error);
+    }
+  }
+}
+
+function nothingHeld(): ServerFailure {
+  return noSecret(
+    'the server asks for a password, and none is configured for this role: set password_file or scram_keys',
+  );
+}
+
+function md5(text: string, salt: Buffer): string {
+  return createHash('md5').update(text).update(salt).digest('hex');
+}

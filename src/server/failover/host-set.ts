@@ -1,0 +1,175 @@
+import { now } from '../../base/clock.js';
+import type { Logger } from '../../base/log.js';
+import { messageOf } from '../../base/refusal.js';
+import type { HostAddress, ResolvedDatabase } from '../../config/model.js';
+import type { DnsCache } from '../../net/dns-cache.js';
+import {
+  type HostStatus,
+  type Leadership,
+  nextLeadership,
+  NO_LEADER,
+  primaryOf,
+  rivalsOf,
+  type Statuses,
+} from './choice.js';
+import { Host, type HostContext } from './host.js';
+import { type LoginSource, ProbeLogins } from './probe-logins.js';
+import { WalHistory } from './wal-history.js';
+
+export const TICK_MS = 250;
+/** While clients wait for a single host to take the right role, it is looked for anew this often. */
+export const LOOK_AGAIN_MS = 750;
+export const CONFLICT_REMINDER_MS = 10_000;
+
+/** One host for whatever it is needs no probe: there is no choice to make. */
+export function needsProbes({ hosts, target }: ResolvedDatabase): boolean {
+  return hosts.length > 1 || target !== 'any';
+}
+
+/** The hosts that some databases share, and the one opinion of them that all those databases follow. */
+export class HostSet implements HostContext {
+  readonly hosts: ReadonlyMap<string, Host>;
+  readonly logins = new ProbeLogins();
+  keepAliveMs = 0;
+  measuresLag = false;
+  probed = false;
+  statuses: Statuses = new Map();
+  rivals: readonly string[] = [];
+  /** When a group last had no host to offer. */
+  wantedAt = -Infinity;
+
+  private readonly listeners = new Set<() => void>();
+  private history = new WalHistory();
+  private timer: NodeJS.Timeout | undefined;
+  /** Hosts under `target: any` alone may be servers of their own, each a primary. */
+  private followsPrimary = false;
+  private lookedAgainAt = 0;
+  private conflictLoggedAt = -Infinity;
+
+  constructor(
+    addresses: readonly HostAddress[],
+    public leadership: Leadership,
+    readonly dns: DnsCache,
+    private readonly log: Logger,
+  ) {
+    const hosts = addresses.map((address) => new Host(address, this));
+    this.hosts = new Map(hosts.map((host) => [host.label, host]));
+  }
+
+  get primary(): string | undefined {
+    return primaryOf(this.leadership, this.statuses);
+  }
+
+  get watched(): boolean {
+    return this.listeners.size > 0;
+  }
+
+  /** Starts watching, or goes on with new settings. */
+  configure(databases: readonly ResolvedDatabase[], keepAliveMs: number): void {
+    this.keepAliveMs = keepAliveMs;
+    this.probed = databases.some(needsProbes);
+    this.followsPrimary = databases.some(({ target }) => target !== 'any');
+    this.measuresLag = databases.some(({ max_lag }) => max_lag > 0);
+    this.logins.setLookups(databases.flatMap(({ auth_query }) => auth_query ?? []));
+    // With no primary left, a reload is how an operator lets a deposed one serve again.
+    if (this.timer && this.leadership.deposed.size > 0 && this.primary === undefined) {
+      this.leadership = { ...this.leadership, deposed: NO_LEADER.deposed };
+    }
+    this.timer ??= setInterval(() => this.tick(), TICK_MS).unref();
+    for (const host of this.hosts.values()) host.setProbed(this.probed);
+    this.review();
+  }
+
+  stop(): void {
+    clearInterval(this.timer);
+    this.timer = undefined;
+    this.probed = false;
+    for (const host of this.hosts.values()) host.setProbed(false);
+  }
+
+  /** The listener runs after every probe, whether or not anything has changed. */
+  subscribe(listener: () => void): () => void {
+    this.listeners.add(listener);
+    return () => void this.listeners.delete(listener);
+  }
+
+  lend(source: LoginSource): () => void {
+    this.logins.add(source);
+    for (const host of this.hosts.values()) host.loginAdded();
+    this.review();
+    return () => {
+      this.logins.remove(source);
+      for (const host of this.hosts.values()) host.setProbed(this.probed);
+    };
+  }
+
+  review(): void {
+    if (this.probed) this.decide();
+    for (const listener of [...this.listeners]) {
+      try {
+        listener();
+      } catch (err) {
+        this.log.error({ err }, 'could not act on a change of hosts');
+      }
+    }
+  }
+
+  private decide(): void {
+    const { statuses: before, leadership } = this;
+    this.statuses = new Map([...this.hosts].map(([label, host]) => [label, this.statusOf(host)]));
+    this.leadership = nextLeadership(leadership, this.statuses);
+    for (const [host, { state }] of this.statuses) {
+      if (state === before.get(host)?.state || state === 'unknown') continue;
+      const reason = this.hosts.get(host)?.failure?.operatorNote;
+      if (state === 'down') this.log.warn({ host, reason }, 'a database host is down');
+      else this.log.info({ host, role: state }, 'a database host is up');
+    }
+    const { present } = this.leadership;
+    if (present !== leadership.present && present !== undefined) {
+      this.history = new WalHistory();
+      this.log.info({ host: present, previous: leadership.present }, 'following a primary');
+    }
+    const primary = this.hosts.get(this.primary ?? '');
+    if (primary?.reading?.position) this.history.record(primary.reading.position, primary.readAt);
+    this.reportConflict();
+  }
+
+  private statusOf({ reading, failure }: Host): HostStatus {
+    if (!reading) return { state: failure ? 'down' : 'unknown' };
+    if (!reading.standby) return { state: 'primary' };
+    const { position, replayDelayMs } = reading;
+    const lagMs = position === undefined ? 0 : this.history.lagMs(position, replayDelayMs);
+    return { state: 'standby', lagMs };
+  }
+
+  private reportConflict(): void {
+    const before = this.rivals;
+    this.rivals = this.followsPrimary ? rivalsOf(this.leadership, this.statuses) : [];
+    if (this.rivals.length === 0) return;
+    const same = this.rivals.join() === before.join();
+    if (same && now() - this.conflictLoggedAt < CONFLICT_REMINDER_MS) return;
+    this.conflictLoggedAt = now();
+    const fields = { host: this.rivals.join(', '), primary: this.primary };
+    if (this.primary !== undefined) {
+      this.log.error(fields, 'more than one host claims to be primary: keeping the present one');
+    } else if (this.rivals.length > 1) {
+      this.log.error(fields, 'more than one host claims to be primary: refusing to guess');
+    } else {
+      this.log.error(fields, 'the only primary is one that was replaced: reload to use it anyway');
+    }
+  }
+
+  private tick(): void {
+    const wanted = now() - this.wantedAt < LOOK_AGAIN_MS;
+    const lookAgain = wanted && this.hosts.size === 1 && now() - this.lookedAgainAt >= LOOK_AGAIN_MS;
+    if (lookAgain) this.lookedAgainAt = now();
+    for (const host of this.hosts.values()) {
+      if (lookAgain) host.lookAgain();
+      if (!this.probed && !host.tried) continue;
+      host.resolve(wanted || undefined).catch((error: unknown) => {
+        this.log.debug({ host: host.label, reason: messageOf(error) }, 'could not resolve a host');
+      });
+    }
+    if (this.probed) this.review();
+  }
+}

@@ -1,0 +1,34 @@
+export const MAX_WAL_SAMPLES = 4096;
+
+const WAL_PAGE_BYTES = 8192n;
+/** A flush that ends on a page boundary may end inside a record, which no standby can replay yet. */
+const PARTIAL_RECORD_SLACK = 8n * WAL_PAGE_BYTES;
+
+/**
+ * When the primary had written what. A standby's lag is the age of the oldest position that it lacks.
+ * Unlike the age of its last replayed commit, that needs no common clock, stays 0 while the primary is
+ * idle, and grows when the standby is cut off.
+ */
+export class WalHistory {
+  private samples: { readonly position: bigint; readonly at: number }[] = [];
+  private lastSeenAt = 0;
+
+  record(flushed: bigint, at: number): void {
+    const position = flushed % WAL_PAGE_BYTES === 0n ? flushed - PARTIAL_RECORD_SLACK : flushed;
+    const last = this.samples.at(-1);
+    this.lastSeenAt = at;
+    if (last && position <= last.position) return;
+    if (this.samples.length >= MAX_WAL_SAMPLES) {
+      this.samples = this.samples.filter((_, index) => index % 2 === 0);
+    }
+    this.samples.push({ position, at });
+  }
+
+  /** `ownEstimateMs` stands in where the history does not reach back far enough. */
+  lagMs(replayed: bigint, ownEstimateMs: number): number {
+    const reached = this.samples.findLastIndex(({ position }) => position <= replayed);
+    const lacking = this.samples[reached + 1];
+    const measured = lacking ? this.lastSeenAt - lacking.at : 0;
+    return reached < 0 ? Math.max(measured, ownEstimateMs) : measured;
+  }
+}

@@ -1,0 +1,81 @@
+import { untilAborted } from '../base/abort.js';
+import { type ByteString, toByteString } from '../base/bytes.js';
+import { HEADER_SIZE, Reply, TransactionStatus } from '../protocol/codes.js';
+import { FieldReader, int32, message } from '../protocol/message.js';
+import { parseError } from '../protocol/replies.js';
+import type { Authentication } from './authentication.js';
+import { refusedBy, violation } from './failure.js';
+import type { Transport } from './transport.js';
+
+export const MAX_LOGIN_MESSAGE_BYTES = 65_535;
+/** All that a server may send before its first ReadyForQuery. */
+export const MAX_LOGIN_BYTES = 1 << 20;
+
+const PROTOCOL_3_0 = 3 << 16;
+const KEY_DATA_BYTES = 8;
+
+/** What a server says between AuthenticationOk and ReadyForQuery. */
+export interface Greeting {
+  readonly parameters: Map<ByteString, ByteString>;
+  readonly notices: Buffer[];
+  /** The process id and the cancel key. Some poolers and proxies send none. */
+  keyData: Buffer | undefined;
+}
+
+export function startupPacket(
+  user: string,
+  database: string,
+  parameters: Iterable<readonly [ByteString, ByteString]>,
+): Buffer {
+  // Ours replace any parameter of the same name.
+  const all = new Map(parameters);
+  all.set('user', toByteString(user)).set('database', toByteString(database));
+  const fields = [...all].flat();
+  if (all.has('') || fields.some((field) => field.includes('\0'))) {
+    throw new RangeError('a startup parameter has no name, or holds a null byte');
+  }
+  // A startup packet is a message without the type byte.
+  return message(0, int32(PROTOCOL_3_0), ...fields, '').subarray(1);
+}
+
+/** Reads a server's side of the login, up to ReadyForQuery. */
+export async function logIn(
+  { link, reader }: Transport,
+  authentication: Authentication,
+  signal: AbortSignal,
+): Promise<Greeting> {
+  const greeting: Greeting = { parameters: new Map(), notices: [], keyData: undefined };
+  for (let received = 0; received <= MAX_LOGIN_BYTES; ) {
+    const { type, body } = await reader.readMessage(MAX_LOGIN_MESSAGE_BYTES);
+    received += HEADER_SIZE + body.length;
+    if (type === Reply.Error) throw refusedBy(parseError(body));
+    if (type === Reply.Authentication) {
+      const answer = await untilAborted(authentication.answer(body), signal);
+      if (answer) link.write(answer);
+    } else if (type === Reply.Notice) {
+      // A notice from a server that has not proved itself is not passed on.
+      if (authentication.done) greeting.notices.push(message(type, body));
+    } else if (!authentication.done) {
+      throw unexpected(type);
+    } else if (type === Reply.ParameterStatus) {
+      const fields = new FieldReader(body);
+      greeting.parameters.set(fields.string(), fields.string());
+    } else if (type === Reply.BackendKeyData && body.length === KEY_DATA_BYTES) {
+      greeting.keyData = Buffer.from(body);
+    } else if (type === Reply.ReadyForQuery && isIdle(body)) {
+      return greeting;
+    } else {
+      throw unexpected(type);
+    }
+  }
+  throw violation(`the server sent more than ${MAX_LOGIN_BYTES} bytes during login`);
+}
+
+function isIdle(readyBody: Buffer): boolean {
+  return readyBody.length === 1 && readyBody[0] === TransactionStatus.Idle;
+}
+
+function unexpected(type: number): Error {
+  const name = JSON.stringify(String.fromCharCode(type));
+  return violation(`the server sent an unexpected or malformed ${name} message during login`);
+}

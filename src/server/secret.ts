@@ -1,0 +1,36 @@
+import { readFile } from 'node:fs/promises';
+import { messageOf } from '../base/refusal.js';
+import type { SecretConfig } from '../config/model.js';
+import { parseKeys, type ScramKeys } from '../scram/index.js';
+import { noSecret } from './failure.js';
+
+/** What we log in to a server with. */
+export type ServerSecret =
+  | { readonly kind: 'keys'; readonly keys: ScramKeys }
+  | { readonly kind: 'password'; readonly password: string }
+  /** As PostgreSQL stores it: `md5` and 32 hexadecimal digits. */
+  | { readonly kind: 'md5'; readonly hash: string }
+  /** For a server that trusts us, or our certificate. */
+  | { readonly kind: 'none' };
+
+/** Call it for each connection: a `password_file` may hold a short-lived token. */
+export async function loadSecret(entry: Readonly<SecretConfig>): Promise<ServerSecret> {
+  const { password, password_file, scram_keys } = entry;
+  try {
+    if (scram_keys !== undefined) return { kind: 'keys', keys: parseKeys(scram_keys) };
+    if (password_file !== undefined) {
+      return { kind: 'password', password: await readPassword(password_file) };
+    }
+  } catch (cause) {
+    const key = scram_keys === undefined ? 'password_file' : 'scram_keys';
+    throw noSecret(`cannot use ${key}: ${messageOf(cause)}`, cause);
+  }
+  return password === undefined ? { kind: 'none' } : { kind: 'password', password };
+}
+
+async function readPassword(file: string): Promise<string> {
+  const text = await readFile(file, 'utf8');
+  const password = text.replace(/^\uFEFF/, '').replace(/[\r\n]+$/, '');
+  if (password === '') throw new Error(`${file} is empty`);
+  return password;
+}
