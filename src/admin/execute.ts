@@ -43,7 +43,7 @@ export async function execute(
 
   // The value of a SET can be a statement.
   const logged = command.kind === 'set' ? { kind: command.kind, key: command.key } : command;
-  log.info({ connection: caller.id, user: caller.user, command: logged }, 'console command');
+  log.info({ client: caller.id, user: caller.user, command: logged }, 'console command');
   if (command.kind === 'reload') return { rows: [], warnings: await control.reload() };
   if (command.kind === 'set') await control.set(command.key, command.value);
   else if (command.kind === 'shutdown') control.shutDown(command.mode);

@@ -1,4 +1,4 @@
-import { withoutRestart } from '../admin/restart.js';
+import { withoutRestart } from './restart.js';
 import type { Service } from '../admin/service.js';
 import type { Logger } from '../base/log.js';
 import { Refusal, messageOf } from '../base/refusal.js';
@@ -42,11 +42,9 @@ export class Reloader {
   set(key: string, value: string): Promise<void> {
     return this.inTurn(async () => {
       try {
-        const { config, held } = withoutRestart(this.config, applySetting(this.config, key, value));
-        if (held.length > 0) throw new Refusal('55P02', `${key} cannot change without a restart`);
-        await this.apply(config);
+        await this.apply(applySetting(this.config, key, value));
       } catch (error) {
-        throw error instanceof Refusal ? error : new Refusal('22023', messageOf(error));
+        throw new Refusal('22023', messageOf(error));
       }
     });
   }

@@ -18,3 +18,4 @@ export * from './programs.js';
 export * from './proxy.js';
 export * from './relay.js';
 export * from './wire.js';
+export * from './console.js';

@@ -1,7 +1,6 @@
 import { VERSION } from '../../base/version.js';
 import { listSettings } from '../../config/settings.js';
 import { USAGE } from '../command.js';
-import { needsRestart } from '../restart.js';
 import { syntaxError } from '../tokens.js';
 import { CONNECTION_TABLES } from './connections.js';
 import { POOL_TABLES } from './pools.js';
@@ -43,7 +42,7 @@ const config = table(
     ['key', 'text', (setting) => setting.name],
     ['value', 'text', (setting) => setting.value],
     ['default', 'text', (setting) => setting.default],
-    ['changeable', 'text', (setting) => yesNo(setting.settable && !needsRestart(setting.key))],
+    ['changeable', 'text', (setting) => yesNo(setting.settable)],
   ],
 );
 

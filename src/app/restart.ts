@@ -1,5 +1,6 @@
 import { isDeepStrictEqual } from 'node:util';
 import type { Config } from '../config/model.js';
+import { valueAt } from '../config/tree.js';
 
 const LISTENER_KEYS = ['host', 'port', 'backlog', 'unix_socket_dir', 'unix_socket_mode'] as const;
 
@@ -11,10 +12,6 @@ const RESTART_KEYS: readonly string[] = [
   'http.port',
   'log.format',
 ];
-
-export function needsRestart(key: string): boolean {
-  return RESTART_KEYS.includes(key);
-}
 
 /** The wanted configuration with the running values of the keys that need a restart, and which differ. */
 export function withoutRestart(
@@ -33,13 +30,7 @@ export function withoutRestart(
     log: { ...wanted.log, format: running.log.format },
   };
   const held = RESTART_KEYS.filter(
-    (key) => !isDeepStrictEqual(valueAt(running, key), valueAt(wanted, key)),
+    (key) => !isDeepStrictEqual(valueAt(running, key.split('.')), valueAt(wanted, key.split('.'))),
   );
   return { config, held };
-}
-
-function valueAt(config: Config, key: string): unknown {
-  return key
-    .split('.')
-    .reduce<unknown>((section, name) => (section as Record<string, unknown>)[name], config);
 }

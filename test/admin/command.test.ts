@@ -1,0 +1,74 @@
+import fc from 'fast-check';
+import { describe, expect, test } from 'vitest';
+import { parseCommands } from '../../src/admin/command.js';
+import { Refusal } from '../../src/base/refusal.js';
+import { fuzz } from '../support/index.js';
+
+describe('the console grammar', () => {
+  test.each([
+    ['show Pools;', { kind: 'show', name: 'pools' }],
+    ['\n PAUSE \t', { kind: 'pause', database: undefined }],
+    ['pause My-App.1', { kind: 'pause', database: 'My-App.1' }],
+    ['KILL "a ""b""; c"', { kind: 'kill', database: 'a "b"; c' }],
+    ['/* why */ resume app -- now', { kind: 'resume', database: 'app' }],
+    ['KILL_CLIENT 42', { kind: 'kill_client', id: 42 }],
+    ['INVALIDATE größe', { kind: 'invalidate', role: 'größe' }],
+    ['SET Default_Pool_Size=5', { kind: 'set', key: 'default_pool_size', value: '5' }],
+    ["set pool.check_query to 'select ''x'''", { key: 'pool.check_query', value: "select 'x'" }],
+    ["SET server_reset_query = ''", { kind: 'set', value: '' }],
+    ['SHUTDOWN', { kind: 'shutdown', mode: 'now' }],
+    ['shutdown wait_for_clients', { kind: 'shutdown', mode: 'wait_for_clients' }],
+    ['DEALLOCATE PREPARE all', { kind: 'deallocate', name: undefined }],
+  ])('reads %j', (text, command) => {
+    expect(parseCommands(text)).toMatchObject([command]);
+  });
+
+  test.each(['', ' ; ;', '-- ping'])('finds no command in %j', (text) => {
+    expect(parseCommands(text)).toEqual([]);
+  });
+
+  test.each([
+    ['SELECT 1', 'invalid command "SELECT"'],
+    ['constructor', 'invalid command'],
+    ['BEGIN', 'no transactions'],
+    ['KILL ""', 'wrong use of KILL'],
+    ['KILL a b', 'wrong use of KILL'],
+    ['DISABLE', 'wrong use of DISABLE'],
+    ['KILL_CLIENT 1e3', 'wrong use of KILL_CLIENT'],
+    ['SHUTDOWN LATER', 'wrong use of SHUTDOWN'],
+    ['SET a = 1 2', 'wrong use of SET'],
+    ['PAUSE "app', 'unterminated'],
+    ['PAUSE /* app', 'unterminated'],
+    ['PAUSE; nonsense', 'invalid command'],
+  ])('refuses %j', (text, message) => {
+    expect(() => parseCommands(text)).toThrow(message);
+  });
+
+  test('any text gives commands or a refusal', () => {
+    const pieces = ['SHOW', 'SET', 'KILL', 'SHUTDOWN', 'DEALLOCATE', 'PREPARE', 'TO', ...' ;="\'\n'];
+    const piece = fc.oneof(
+      fc.constantFrom(...pieces, '--', '/*', '*/'),
+      fc.string({ unit: 'binary', maxLength: 3 }),
+    );
+    fc.assert(
+      fc.property(fc.array(piece, { maxLength: 12 }), (parts) => {
+        try {
+          expect(parseCommands(parts.join('')).length).toBeLessThanOrEqual(parts.length * 2);
+        } catch (error) {
+          expect(error).toBeInstanceOf(Refusal);
+        }
+      }),
+      fuzz(2000),
+    );
+  });
+
+  test('a quoted name stays one name, whatever it holds', () => {
+    fc.assert(
+      fc.property(fc.string({ minLength: 1 }), (database) => {
+        const quoted = `"${database.replaceAll('"', '""')}"`;
+        expect(parseCommands(`KILL ${quoted}`)).toEqual([{ kind: 'kill', database }]);
+      }),
+      fuzz(500),
+    );
+  });
+});

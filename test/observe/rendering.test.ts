@@ -1,0 +1,88 @@
+import { expect, test } from 'vitest';
+import { MAX_LEDGER_ENTRIES, TrafficLedger } from '../../src/client/traffic-ledger.js';
+import { Metrics } from '../../src/observe/metrics.js';
+import { MAX_LABELLED_DATABASES, MAX_LABELLED_POOLS } from '../../src/observe/pool-labels.js';
+import { type Snapshot, joinSnapshots, lastingCounters } from '../../src/observe/snapshot.js';
+import { parseMetrics, sumOf } from '../support/index.js';
+import { trafficOf } from './samples.js';
+
+const STANDING = {
+  maxClients: 1,
+  lastReloadSuccessful: true,
+  restartRequired: false,
+  certificates: [],
+};
+
+async function scrape(parts: Partial<Snapshot>[], metrics = new Metrics(), poolLabels = true) {
+  const samples = parseMetrics(await metrics.render(joinSnapshots(parts), STANDING, poolLabels));
+  return { samples, named: (name: string) => samples.filter((each) => each.name === name) };
+}
+
+const worker = (queries: number, longestWaitMs: number): Partial<Snapshot> => ({
+  traffic: [trafficOf('app', 'alice', queries)],
+  logins: [{ method: 'md5', result: 'success', count: queries }],
+  pools: [
+    {
+      ...{ database: 'app', user: 'alice', mode: 'transaction', size: 20, longestWaitMs },
+      clients: { active: 1, waiting: 2, idle: 3 },
+      servers: { active: 1, idle: 0, tested: 0, being_canceled: 0, new: 0, dedicated: 0 },
+    },
+  ],
+});
+
+test("workers' counts are added, but not a pool's size or its longest wait", async () => {
+  const { samples, named } = await scrape([worker(3, 500), worker(4, 2000)]);
+  expect(named('scrampool_queries_total')).toMatchObject([{ value: 7 }]);
+  expect(sumOf(samples, 'scrampool_client_connections', { state: 'waiting' })).toBe(4);
+  expect(sumOf(samples, 'scrampool_pool_size')).toBe(20);
+  expect(sumOf(samples, 'scrampool_longest_wait_seconds')).toBe(2);
+  const bucket = (le: string) => sumOf(samples, 'scrampool_query_duration_seconds_bucket', { le });
+  expect([bucket('0.001'), bucket('0.0025'), bucket('+Inf')]).toEqual([0, 7, 7]);
+  expect(sumOf(samples, 'scrampool_query_duration_seconds_sum')).toBeCloseTo(0.014);
+});
+
+test('workers that have ended leave their counters and no gauges', async () => {
+  const ended = lastingCounters([lastingCounters([worker(3, 0)]), worker(4, 0)]);
+  expect(ended.logins).toEqual([{ method: 'md5', result: 'success', count: 7 }]);
+  const { samples } = await scrape([ended, worker(1, 0)]);
+  expect(sumOf(samples, 'scrampool_queries_total')).toBe(8);
+  expect(sumOf(samples, 'scrampool_client_connections')).toBe(6);
+});
+
+test('without pool labels there is one series for all', async () => {
+  const parts = [worker(3, 0), { traffic: [trafficOf('other', 'bob', 1)] }];
+  const { samples, named } = await scrape(parts, new Metrics(), false);
+  expect(named('scrampool_queries_total')).toMatchObject([{ value: 4 }]);
+  expect(samples.filter(({ labels }) => 'database' in labels || 'user' in labels)).toEqual([]);
+});
+
+test('a name stays one label value, whatever it holds', async () => {
+  const database = 'a",user="b"} 1\nscrampool_max_clients 9\\';
+  const { named } = await scrape([{ traffic: [trafficOf(database, 'é', 1)] }]);
+  expect(named('scrampool_queries_total')).toMatchObject([{ labels: { database, user: 'é' } }]);
+  expect(named('scrampool_max_clients')).toMatchObject([{ value: 1 }]);
+});
+
+test('label sets are bounded, lose no count and never change owner', async () => {
+  const metrics = new Metrics();
+  const traffic = [
+    ...Array.from({ length: MAX_LABELLED_DATABASES + 5 }, (_, n) => trafficOf(`d${n}`, 'u', 1)),
+    ...Array.from({ length: MAX_LABELLED_POOLS }, (_, n) => trafficOf('d0', `u${n}`, 1)),
+  ];
+  const first = await scrape([{ traffic }], metrics);
+  expect(first.named('scrampool_queries_total')).toHaveLength(MAX_LABELLED_POOLS + 2);
+  expect(sumOf(first.samples, 'scrampool_queries_total')).toBe(traffic.length);
+  expect(sumOf(first.samples, 'scrampool_queries_total', { database: '(other)' })).toBe(5);
+  const second = await scrape([{ traffic: traffic.reverse() }], metrics);
+  const series = ({ named }: typeof first) =>
+    named('scrampool_queries_total').map((each) => JSON.stringify(each));
+  expect(series(second).sort()).toEqual(series(first).sort());
+});
+
+test('the ledger keeps a bounded number of pools apart', () => {
+  const ledger = new TrafficLedger();
+  for (let n = 0; n < MAX_LEDGER_ENTRIES + 3; n++) ledger.of(`d${n}`, 'u').binds++;
+  expect(ledger.entries()).toHaveLength(MAX_LEDGER_ENTRIES + 1);
+  expect(ledger.entries().at(-1)).toMatchObject({ database: '(other)', traffic: { binds: 3 } });
+  expect(ledger.of('d0', 'u').binds).toBe(1);
+});
