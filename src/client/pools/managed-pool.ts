@@ -5,7 +5,7 @@ import { Refusal } from '../../base/refusal.js';
 import type { PoolSettings, ResolvedDatabase } from '../../config/model.js';
 import type { PoolEnvironment } from '../../pool/pool.js';
 import type { Login } from '../login/login.js';
-import { Traffic } from '../traffic.js';
+import type { Traffic } from '../traffic.js';
 import { RoleIdentity, RoleKey, type Sighting } from './identity.js';
 import { Lane, type LaneOwner } from './lane.js';
 import { Member } from './member.js';
@@ -27,7 +27,6 @@ export interface PoolServices {
 export class ManagedPool implements RolePool, LaneOwner {
   readonly database: string;
   readonly user: string;
-  readonly traffic = new Traffic();
   readonly log: Logger;
   readonly lanes = new Map<string, Lane>();
   /** When it last had a client or a server. */
@@ -40,6 +39,7 @@ export class ManagedPool implements RolePool, LaneOwner {
   constructor(
     public target: Target,
     public paused: boolean,
+    readonly traffic: Traffic,
     private readonly services: PoolServices,
   ) {
     this.database = target.resolved.name;
@@ -94,7 +94,8 @@ export class ManagedPool implements RolePool, LaneOwner {
   retarget(target: Target): void {
     const before = this.target;
     this.target = target;
-    const moved = target.hosts !== before.hosts || target.resolved.dbname !== before.resolved.dbname;
+    const moved =
+      target.hosts !== before.hosts || target.resolved.dbname !== before.resolved.dbname;
     if (target.hosts !== before.hosts) {
       this.unwatchHosts();
       this.unwatchHosts = this.watchHosts();

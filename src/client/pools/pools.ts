@@ -9,13 +9,14 @@ import type { Budget } from '../../pool/budget.js';
 import { TICK_MS } from '../../pool/pool.js';
 import type { HostDirectory } from '../../server/hosts.js';
 import type { Login } from '../login/login.js';
+import { TrafficLedger } from '../traffic-ledger.js';
 import { Conditions } from './conditions.js';
 import { describePool } from './describe.js';
+import { ErrorCounts } from './error-counts.js';
 import { Gates } from './gates.js';
 import { administered, ManagedPool, type PoolServices } from './managed-pool.js';
 import type { Membership } from './membership.js';
 import type { PoolsSnapshot } from './snapshot.js';
-import { Tally } from './tally.js';
 import { targetOf } from './target.js';
 
 /** In one process. Past it, a new pool takes the place of one without clients, or is refused. */
@@ -44,7 +45,8 @@ export class Pools {
   /** These too, and those that are draining. */
   private readonly all = new Set<ManagedPool>();
   private readonly gates = new Gates();
-  private readonly tally = new Tally();
+  private readonly errors = new ErrorCounts();
+  private readonly ledger = new TrafficLedger();
   private readonly conditions = new Conditions();
   private readonly services: PoolServices;
   private readonly timer = setInterval(() => this.tick(), TICK_MS).unref();
@@ -55,7 +57,7 @@ export class Pools {
     this.services = {
       environment: { budget, now, random: Math.random },
       log,
-      countError: (database, reason) => this.tally.countError(database, reason),
+      countError: (database, reason) => this.errors.count(database, reason),
       refreshCredential: (database, role) => void credentials.refresh(database, role),
       serverGone: () => this.conditions.review(),
     };
@@ -71,7 +73,10 @@ export class Pools {
     // The file may have been reloaded during the login, and a proof holds only for its own server.
     const database = this.resolve(login.database);
     const { hosts } = this.options;
-    if (database !== login.resolved && hosts.group(database).id !== hosts.group(login.resolved).id) {
+    if (
+      database !== login.resolved &&
+      hosts.group(database).id !== hosts.group(login.resolved).id
+    ) {
       throw new Refusal('57P03', `database "${login.database}" has just moved: reconnect`);
     }
     if (this.gates.disabled.has(database.name)) {
@@ -167,12 +172,20 @@ export class Pools {
     const { config, gates } = this;
     const pools = [...this.all].map(describePool);
     const names = [...Object.keys(config.databases), ...gates.names].filter((n) => !isPattern(n));
-    const databases = [...new Set([...names, ...pools.map((pool) => pool.database)])].map((name) => {
-      const database = resolveDatabase(config, name);
-      const paused = database !== undefined && gates.isPaused(database);
-      return { name, paused, disabled: gates.disabled.has(name) };
-    });
-    return { pools, databases, paused: gates.allPaused, ...this.tally.snapshot() };
+    const databases = [...new Set([...names, ...pools.map((pool) => pool.database)])].map(
+      (name) => {
+        const database = resolveDatabase(config, name);
+        const paused = database !== undefined && gates.isPaused(database);
+        return { name, paused, disabled: gates.disabled.has(name) };
+      },
+    );
+    return {
+      pools,
+      databases,
+      paused: gates.allPaused,
+      serverErrors: this.errors.entries(),
+      traffic: this.ledger.entries(),
+    };
   }
 
   /** Ends the clients that remain, and resolves when every server has gone. */
@@ -199,10 +212,10 @@ export class Pools {
     if (!pool) {
       this.makeRoom();
       const target = targetOf(this.config, this.options.hosts, database, user);
-      pool = new ManagedPool(target, this.gates.isPaused(database), this.services);
+      const traffic = this.ledger.of(database.name, user);
+      pool = new ManagedPool(target, this.gates.isPaused(database), traffic, this.services);
       this.joinable.set(keyOf(database.name, user), pool);
       this.all.add(pool);
-      this.tally.poolAdded(database.name);
     }
     return pool;
   }
@@ -254,7 +267,6 @@ export class Pools {
         this.joinable.delete(key);
       }
       this.all.delete(pool);
-      this.tally.poolDropped(pool.database, pool.traffic);
       pool.close();
     }
     this.conditions.review();

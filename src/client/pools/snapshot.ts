@@ -1,6 +1,6 @@
 import type { PoolMode } from '../../config/model.js';
 import type { LinkAddresses } from '../../net/link.js';
-import type { Traffic } from '../traffic.js';
+import type { LedgerEntry } from '../traffic-ledger.js';
 
 /** `active` is with a client; `dedicated` serves LISTEN or replication, outside `pool.size`. */
 export type ServerState = 'active' | 'idle' | 'resetting' | 'cancelling' | 'checking' | 'dedicated';
@@ -25,7 +25,6 @@ export interface PoolSnapshot {
   readonly user: string;
   readonly mode: PoolMode;
   readonly size: number;
-  readonly traffic: Traffic;
   readonly clients: { readonly active: number; readonly waiting: number; readonly idle: number };
   readonly longestWaitMs: number;
   readonly servers: readonly ServerSnapshot[];
@@ -55,6 +54,6 @@ export interface PoolsSnapshot {
   /** PAUSE or KILL without a name is in force. */
   readonly paused: boolean;
   readonly serverErrors: readonly ServerErrorCount[];
-  /** What dropped pools had counted, so that no sum over a database, or over all, ever goes back. */
-  readonly dropped: readonly { readonly database: string | undefined; readonly traffic: Traffic }[];
+  /** Of dropped pools too. */
+  readonly traffic: readonly LedgerEntry[];
 }

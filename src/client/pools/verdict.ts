@@ -52,7 +52,8 @@ export function waitTimedOut(failure: Refusal | undefined): Refusal {
   const message = 'timed out waiting for a server connection (pool.wait_timeout)';
   if (!failure) {
     return new Refusal('53300', message, {
-      operatorNote: 'no server came free: shorten transactions, or raise the limit that was reached',
+      operatorNote:
+        'no server came free: shorten transactions, or raise the limit that was reached',
     });
   }
   return new Refusal(failure.code, message, {
