@@ -17,6 +17,8 @@ export interface Credential {
   readonly role: string;
   /** Who knows the role; undefined when nobody does. */
   readonly source: SourceName | undefined;
+  /** PostgreSQL's catalog has no such role, as opposed to no source knowing a password for it. */
+  readonly absent: boolean;
   /** Undefined when no password can be right: the role is unknown, passwordless, expired or left out. */
   readonly secret: StoredSecret | undefined;
   /**

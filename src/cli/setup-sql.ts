@@ -8,7 +8,7 @@ export function register(program: Command): void {
     .requiredOption('--auth-user <name>', 'the existing role that may call it', roleName)
     .option('--allow-superusers', 'let superusers log in through the proxy too', false)
     .action(async (options: { authUser: string; allowSuperusers: boolean }) => {
-      const { setupSql } = await import('../auth/query/setup-sql.js');
+      const { setupSql } = await import('../auth/sources/query/setup-sql.js');
       process.stdout.write(setupSql(options));
     });
 }

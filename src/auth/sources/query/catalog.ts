@@ -28,7 +28,8 @@ export const PROBE_SQL = `SELECT
      AND has_schema_privilege(n.oid, 'USAGE') AND has_function_privilege(p.oid, 'EXECUTE')
      AND has_column_privilege(p.proowner, 'pg_authid', 'rolpassword', 'SELECT')
      AND has_column_privilege(n.nspowner, 'pg_authid', 'rolpassword', 'SELECT')) AS installed,
-  has_table_privilege('pg_authid', 'SELECT') AS reads_authid`;
+  has_table_privilege('pg_authid', 'SELECT') AS reads_authid,
+  current_setting('scram_iterations', true) AS iterations`;
 
 export const PROFILE_SQL = `SELECT * FROM ${SCHEMA}.${PROFILE_FUNCTION}()`;
 

@@ -1,0 +1,57 @@
+import { createHmac } from 'node:crypto';
+import { fileFailure, readTextFile } from '../base/text-file.js';
+import { ConfigError } from '../config/error.js';
+import { DEFAULT_SHAPE, mockVerifier, type Verifier, type VerifierShape } from '../scram/index.js';
+import type { StoredSecret } from './credential.js';
+
+const MIN_SECRET_LENGTH = 16;
+const MAX_SECRET_BYTES = 1 << 20;
+export const MAX_SHAPES = 16;
+
+export interface ShapeCount extends VerifierShape {
+  readonly roles: number;
+}
+
+export function loadMockSecret(path: string): Buffer {
+  let secret;
+  try {
+    secret = readTextFile(path, MAX_SECRET_BYTES).trim();
+  } catch (error) {
+    throw new ConfigError(`auth.mock_secret_file: cannot read ${path}: ${fileFailure(error)}`);
+  }
+  // Bytes that are not text all decode to one character, so they add nothing to the secret.
+  if (secret.length >= MIN_SECRET_LENGTH && !secret.includes('\ufffd')) return Buffer.from(secret);
+  throw new ConfigError(
+    `auth.mock_secret_file: ${path} must hold at least ${MIN_SECRET_LENGTH} characters of random text, such as the output of "openssl rand -hex 32"`,
+  );
+}
+
+/** The commonest shapes among these secrets. A plain password is given the default shape. */
+export function censusOf(secrets: readonly (StoredSecret | undefined)[]): ShapeCount[] {
+  const counts = new Map<string, ShapeCount>();
+  for (const secret of secrets) {
+    if (!secret || secret.kind === 'md5') continue;
+    const shape = secret.kind === 'verifier' ? shapeOf(secret.verifier) : DEFAULT_SHAPE;
+    const key = `${shape.iterations} ${shape.saltBytes}`;
+    counts.set(key, { ...shape, roles: (counts.get(key)?.roles ?? 0) + 1 });
+  }
+  return [...counts.values()].sort((a, b) => b.roles - a.roles).slice(0, MAX_SHAPES);
+}
+
+export function shapeOf({ iterations, salt }: Verifier): VerifierShape {
+  return { iterations, saltBytes: salt.length };
+}
+
+/**
+ * Unknown names take each shape as often as real roles do, so that a rare iteration count is no
+ * sign of a real role. A small change in the counts moves only a few names to another shape.
+ */
+export function mockFor(role: string, secret: Buffer, census: readonly ShapeCount[]): Verifier {
+  const shapes = census.toSorted((a, b) => a.iterations - b.iterations || a.saltBytes - b.saltBytes);
+  const total = shapes.reduce((sum, { roles }) => sum + roles, 0);
+  // No role's name holds a zero byte, so this digest is not the salt of any.
+  const digest = createHmac('sha256', secret).update(`shape\0${role}`).digest();
+  let position = (digest.readUInt32BE() / 2 ** 32) * total;
+  const shape = shapes.find(({ roles }) => (position -= roles) < 0);
+  return mockVerifier(secret, role, shape);
+}

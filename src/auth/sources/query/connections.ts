@@ -1,0 +1,170 @@
+import pg from 'pg';
+import { now } from '../../../base/clock.js';
+import { messageOf, Refusal } from '../../../base/refusal.js';
+import type { ResolvedAuthQuery } from '../../../config/model.js';
+import { connectDriver } from '../../../server/driver.js';
+import type { Endpoint } from '../../../server/endpoint.js';
+import { ServerFailure } from '../../../server/failure.js';
+import type { HostGroup } from '../../../server/hosts.js';
+import { loadSecret } from '../../../server/secret.js';
+import { SourceFailure } from '../source.js';
+import { SAFE_SEARCH_PATH } from './catalog.js';
+
+const IDLE_MS = 30_000;
+/** A failure to connect answers for all lookups this long, so that they do not each try. */
+const RECONNECT_MS = 250;
+
+/** Connection, resources, operator intervention, rollback, lock timeout: trying again can help. */
+const PASSING = /^(08|53|57|58|40|55P03)/;
+/** The messages of other errors can quote a row, and so a verifier. */
+const SAFE_TO_QUOTE = /^(08|25|28|3D|3F|42|53|55|57)/;
+
+export interface LookupTarget {
+  readonly settings: ResolvedAuthQuery;
+  /** Asked anew for each connection, since a reload can replace the group. */
+  group(): HostGroup;
+}
+
+export interface LookupConnection {
+  readonly client: pg.Client;
+  readonly endpoint: Endpoint;
+}
+
+export async function openLookupConnection(
+  target: LookupTarget,
+  applicationName: string,
+  signal: AbortSignal,
+): Promise<LookupConnection> {
+  const { tls, user, database, sql } = target.settings;
+  const parameters = new Map([['application_name', applicationName]]);
+  if (sql === undefined) parameters.set('search_path', SAFE_SEARCH_PATH);
+  const secret = await loadSecret(target.settings).catch((error: unknown) => {
+    throw new SourceFailure('refused', `auth.query: ${causeOf(error)}`);
+  });
+  try {
+    const endpoint = await target.group().pick(signal);
+    const client = await connectDriver({ endpoint, tls, user, database, parameters, secret, signal });
+    return { client, endpoint };
+  } catch (error) {
+    const passing =
+      !(error instanceof ServerFailure) || error.kind === 'unreachable' || PASSING.test(error.code);
+    throw new SourceFailure(
+      passing ? 'unreachable' : 'refused',
+      `the lookup role "${user}" (auth.query) cannot connect to database "${database}": ${causeOf(error)}`,
+    );
+  }
+}
+
+function causeOf(error: unknown): string {
+  return (error instanceof Refusal && error.operatorNote) || messageOf(error);
+}
+
+/** Never waits for the server, which may be the one that hangs. */
+export function closeLookupConnection({ client }: LookupConnection): void {
+  client.end().catch(() => undefined);
+  setImmediate(() => client.connection.stream.destroy());
+}
+
+export function queryFailure(error: unknown): SourceFailure {
+  if (error instanceof SourceFailure) return error;
+  if (!(error instanceof pg.DatabaseError)) {
+    return new SourceFailure('unreachable', `the lookup connection failed: ${messageOf(error)}`);
+  }
+  const code = error.code ?? '';
+  return new SourceFailure(
+    PASSING.test(code) ? 'unreachable' : 'refused',
+    `the lookup query failed with ${code}: ${SAFE_TO_QUOTE.test(code) ? error.message : "see the server's log"}`,
+  );
+}
+
+interface IdleConnection extends LookupConnection {
+  readonly timer: NodeJS.Timeout;
+}
+
+/** The lookup role's connections to one server. The lookup queue bounds how many are in use. */
+export class LookupConnections {
+  private readonly idle = new Set<IdleConnection>();
+  private readonly busy = new Set<LookupConnection>();
+  private lastFailure: { readonly error: unknown; readonly at: number } | undefined;
+  private closed = false;
+
+  constructor(private readonly target: LookupTarget) {}
+
+  /** Rejects only with a SourceFailure. */
+  async use<T>(signal: AbortSignal, work: (client: pg.Client) => Promise<T>): Promise<T> {
+    const connection = this.takeIdle() ?? (await this.open(signal));
+    const { client } = connection;
+    const abort = (): void => closeLookupConnection(connection);
+    // A failover must not wait for a lookup on the old host to time out.
+    const group = this.target.group();
+    const stopWatching = group.onChange(() => group.isLost(connection.endpoint) && abort());
+    signal.addEventListener('abort', abort);
+    this.busy.add(connection);
+    try {
+      signal.throwIfAborted();
+      const result = await work(client);
+      this.keep(connection);
+      return result;
+    } catch (error) {
+      const failure = signal.aborted
+        ? new SourceFailure('unreachable', 'the lookup took longer than auth.query.timeout')
+        : queryFailure(error);
+      if (failure.kind === 'refused') this.keep(connection);
+      else closeLookupConnection(connection);
+      throw failure;
+    } finally {
+      this.busy.delete(connection);
+      signal.removeEventListener('abort', abort);
+      stopWatching();
+    }
+  }
+
+  /** Lookups under way finish, on connections that are then closed. */
+  retire(): void {
+    this.closed = true;
+    for (const connection of this.idle) this.discard(connection);
+  }
+
+  close(): void {
+    this.retire();
+    for (const connection of this.busy) closeLookupConnection(connection);
+  }
+
+  private async open(signal: AbortSignal): Promise<LookupConnection> {
+    if (this.lastFailure && now() - this.lastFailure.at < RECONNECT_MS) {
+      throw this.lastFailure.error;
+    }
+    try {
+      return await openLookupConnection(this.target, 'scrampool lookup', signal);
+    } catch (error) {
+      this.lastFailure = { error, at: now() };
+      throw error;
+    }
+  }
+
+  /** The most recently used, so that the spare ones reach their idle time. */
+  private takeIdle(): LookupConnection | undefined {
+    for (const connection of [...this.idle].reverse()) {
+      const { client, endpoint, timer } = connection;
+      if (client.connection.stream.writable && this.target.group().isCurrent(endpoint)) {
+        this.idle.delete(connection);
+        clearTimeout(timer);
+        return { client, endpoint };
+      }
+      this.discard(connection);
+    }
+    return undefined;
+  }
+
+  private keep(connection: LookupConnection): void {
+    if (this.closed) return closeLookupConnection(connection);
+    const idle = { ...connection, timer: setTimeout(() => this.discard(idle), IDLE_MS).unref() };
+    this.idle.add(idle);
+  }
+
+  private discard(connection: IdleConnection): void {
+    this.idle.delete(connection);
+    clearTimeout(connection.timer);
+    closeLookupConnection(connection);
+  }
+}

@@ -1,0 +1,144 @@
+import pg from 'pg';
+import { now } from '../../../base/clock.js';
+import { type CredentialSource, type RoleRecord, SourceFailure } from '../source.js';
+import { readSecret } from '../stored-secret.js';
+import { ACCESS_SQL, LOOKUP_SQL } from './catalog.js';
+import { LookupConnections, type LookupTarget, queryFailure } from './connections.js';
+import { readProfile, type ServerProfile, UNKNOWN_PROFILE } from './profile.js';
+
+const PROFILE_TTL_MS = 60_000;
+/** The name cannot be written in the lookup database's encoding, so no row there can have it. */
+const UNTRANSLATABLE = new Set(['22P05', '22021']);
+
+const LEFT_OUT =
+  'the role is a superuser, and the lookup function leaves those out; to let them in, run the output of "scrampool setup-sql --allow-superusers"';
+
+export type DatabaseAccess = 'allowed' | 'missing' | 'closed' | 'denied';
+
+interface CatalogRow {
+  oid: number;
+  secret: string | null;
+  can_login: boolean;
+  left_out: boolean;
+  valid_until: number | null;
+}
+
+/** `auth.query` on one server. */
+export class QuerySource implements CredentialSource {
+  readonly name = 'query';
+  readonly timeout: number;
+  readonly connections: LookupConnections;
+  /** Whether the answers come from PostgreSQL's catalog, and so cover every role and its status. */
+  readonly readsCatalog: boolean;
+  profile: ServerProfile = UNKNOWN_PROFILE;
+  private profileExpiresAt = 0;
+
+  constructor(private readonly target: LookupTarget) {
+    this.timeout = target.settings.timeout;
+    this.readsCatalog = target.settings.sql === undefined || target.settings.status_only;
+    this.connections = new LookupConnections(target);
+  }
+
+  find(role: string, signal: AbortSignal): Promise<RoleRecord | undefined> {
+    return this.connections.use(signal, async (client) => {
+      if (now() >= this.profileExpiresAt) await this.refreshProfile(client);
+      try {
+        return await this.lookUp(client, role);
+      } catch (error) {
+        if (isUntranslatable(error)) return undefined;
+        // The function may have come or gone.
+        if (this.readsCatalog) this.expireProfile();
+        throw error;
+      }
+    });
+  }
+
+  access(role: string, database: string, signal: AbortSignal): Promise<DatabaseAccess> {
+    return this.connections.use(signal, async (client) => {
+      type Row = { open: boolean; allowed: boolean | null };
+      const { rows } = await client.query<Row>(ACCESS_SQL, [role, database]).catch((error) => {
+        if (isUntranslatable(error)) return { rows: [] };
+        throw error;
+      });
+      const [row] = rows;
+      if (!row) return 'missing';
+      if (!row.open) return 'closed';
+      // A force_user that does not exist is for the server to refuse.
+      return row.allowed === false ? 'denied' : 'allowed';
+    });
+  }
+
+  expireProfile(): void {
+    this.profileExpiresAt = 0;
+  }
+
+  private async refreshProfile(client: pg.Client): Promise<void> {
+    try {
+      this.profile = await readProfile(client);
+    } catch (error) {
+      // A custom query may be meant for a server whose catalog is not quite PostgreSQL's.
+      if (this.readsCatalog || queryFailure(error).kind === 'unreachable') throw error;
+    }
+    this.profileExpiresAt = now() + PROFILE_TTL_MS;
+  }
+
+  private async lookUp(client: pg.Client, role: string): Promise<RoleRecord | undefined> {
+    const { sql, status_only, user, database } = this.target.settings;
+    if (sql !== undefined && !status_only) {
+      const { rows } = await client.query<unknown[]>({ text: sql, values: [role], rowMode: 'array' });
+      return customRecord(role, rows);
+    }
+    const from = status_only ? 'pg_roles' : this.profile.verifiers;
+    if (!from) {
+      throw new SourceFailure(
+        'refused',
+        `the lookup role "${user}" can neither call the lookup function in database "${database}" nor read pg_authid; as a superuser, run the output of "scrampool setup-sql --auth-user ${user}" in that database`,
+      );
+    }
+    const [row] = (await client.query<CatalogRow>(LOOKUP_SQL[from], [role])).rows;
+    return row && catalogRecord(row);
+  }
+}
+
+function isUntranslatable(error: unknown): boolean {
+  return error instanceof pg.DatabaseError && UNTRANSLATABLE.has(error.code ?? '');
+}
+
+function catalogRecord(row: CatalogRow): RoleRecord {
+  return {
+    source: 'query',
+    ...(row.left_out ? { secret: undefined, problem: LEFT_OUT } : readSecret(row.secret)),
+    oid: row.oid,
+    canLogin: row.can_login,
+    // "-infinity" must survive being sent between processes as JSON.
+    validUntil:
+      row.valid_until === null || row.valid_until === Infinity
+        ? undefined
+        : Math.max(0, row.valid_until),
+  };
+}
+
+function customRecord(role: string, rows: unknown[][]): RoleRecord | undefined {
+  const [row] = rows;
+  if (!row) return undefined;
+  const [name, secret] = row;
+  if (name === null || secret === null) return undefined;
+  if (!isText(name) || !isText(secret)) {
+    throw new SourceFailure(
+      'refused',
+      'auth.query.sql must return two columns of text, the name and the secret',
+    );
+  }
+  // These fail like a wrong password: an error of their own would show that the role exists.
+  if (rows.length > 1) return unusable('auth.query.sql returned more than one row');
+  if (name.toString() !== role) return unusable('auth.query.sql returned the row of another name');
+  return { source: 'query', ...readSecret(secret) };
+}
+
+function isText(value: unknown): value is string | Buffer {
+  return typeof value === 'string' || Buffer.isBuffer(value);
+}
+
+function unusable(problem: string): RoleRecord {
+  return { source: 'query', secret: undefined, problem };
+}

@@ -1,0 +1,32 @@
+import { messageOf } from '../../base/refusal.js';
+import { parseVerifier, ScramError } from '../../scram/index.js';
+import type { StoredSecret } from '../credential.js';
+
+export interface SecretReading {
+  readonly secret: StoredSecret | undefined;
+  readonly problem?: string;
+  /** It was meant as a hash, but is not one. */
+  readonly damaged?: true;
+}
+
+const MD5_HASH = /^md5[0-9a-f]{32}$/;
+const MEANT_AS_HASH = /^\s*(SCRAM-SHA-|md5[0-9a-f]{32}\s*$)/i;
+
+/** A damaged hash is never taken as a plain password, which would let in whoever has read the hash. */
+export function readSecret(value: string | Buffer | null | undefined): SecretReading {
+  if (!value?.length) return { secret: undefined, problem: 'the role has no password' };
+  const text = value.toString();
+  if (MD5_HASH.test(text)) return { secret: { kind: 'md5', hash: text } };
+  if (!MEANT_AS_HASH.test(text)) {
+    return { secret: { kind: 'password', password: Buffer.from(value) } };
+  }
+  try {
+    return { secret: { kind: 'verifier', verifier: parseVerifier(text) } };
+  } catch (error) {
+    if (error instanceof ScramError && error.failure === 'unsafe-parameters') {
+      return { secret: undefined, problem: `${error.message}; set the password again` };
+    }
+    const problem = `the secret looks like a hash but is damaged: ${messageOf(error)}, or md5 and 32 lower-case hexadecimal digits`;
+    return { secret: undefined, problem, damaged: true };
+  }
+}

@@ -1,0 +1,89 @@
+import { statSync } from 'node:fs';
+import { stat } from 'node:fs/promises';
+import type { Logger } from '../../base/log.js';
+import { messageOf } from '../../base/refusal.js';
+import { fileFailure, readTextFile } from '../../base/text-file.js';
+import { ConfigError } from '../../config/error.js';
+import { censusOf, type ShapeCount } from '../mock.js';
+import type { RoleRecord } from './source.js';
+import { parseUserlist } from './userlist.js';
+
+const MAX_FILE_BYTES = 32 << 20;
+const POLL_MS = 250;
+
+export function loadUserlist(path: string): Map<string, RoleRecord> {
+  let text;
+  try {
+    text = readTextFile(path, MAX_FILE_BYTES);
+  } catch (error) {
+    throw new ConfigError(`auth.file: cannot read ${path}: ${fileFailure(error)}`);
+  }
+  return parseUserlist(text, path);
+}
+
+/** `auth.file`, kept up to date. A version that cannot be read leaves the last good one in force. */
+export class VerifierFile {
+  shapes: readonly ShapeCount[] = [];
+  private roles = new Map<string, RoleRecord>();
+  private loadedVersion: string;
+  private polledVersion: string;
+  private timer: NodeJS.Timeout | undefined;
+
+  constructor(private readonly path: string) {
+    this.loadedVersion = this.polledVersion = versionNow(path);
+    this.load();
+  }
+
+  find(role: string): RoleRecord | undefined {
+    return this.roles.get(role);
+  }
+
+  /** Polls, because file events miss Kubernetes' symlink swaps and network file systems. */
+  watch(log: Logger): void {
+    this.timer = setTimeout(() => {
+      void stat(this.path)
+        .then(versionOf, () => '')
+        .then((version) => {
+          if (!this.timer) return;
+          this.rereadIfSettled(version, log);
+          this.timer.refresh();
+        });
+    }, POLL_MS).unref();
+  }
+
+  close(): void {
+    clearTimeout(this.timer);
+    this.timer = undefined;
+  }
+
+  /** Waits for two polls to agree, so as not to read a file that is being written in place. */
+  private rereadIfSettled(version: string, log: Logger): void {
+    const settled = version === this.polledVersion;
+    this.polledVersion = version;
+    if (!settled || version === this.loadedVersion) return;
+    this.loadedVersion = version;
+    try {
+      this.load();
+      log.info({ file: this.path, roles: this.roles.size }, 'read auth.file again');
+    } catch (error) {
+      log.error({ cause: messageOf(error) }, 'auth.file is broken; its last good version stays');
+    }
+  }
+
+  private load(): void {
+    this.roles = loadUserlist(this.path);
+    this.shapes = censusOf([...this.roles.values()].map(({ secret }) => secret));
+  }
+}
+
+function versionOf(status: { ino: number; size: number; ctimeMs: number }): string {
+  return `${status.ino} ${status.size} ${status.ctimeMs}`;
+}
+
+function versionNow(path: string): string {
+  try {
+    return versionOf(statSync(path));
+  } catch {
+    return '';
+  }
+}
