@@ -40,7 +40,7 @@ function assign({ name, toDefault, local }: Assignment, { report, charset }: Con
   if (typeof name === 'string') {
     name = foldCase(name, charset);
     name = OLD_NAMES.get(name) ?? name;
-    if (ENDS_WITH_TRANSACTION.test(name)) return;
+    if (ENDS_WITH_TRANSACTION.test(name)) return report.mark(Mark.LocalSetting);
     // The generator keeps its seed whatever becomes of the transaction.
     if (name === 'seed') return report.mark(toDefault ? 0 : Mark.RandomSeed);
   }
@@ -76,6 +76,10 @@ function readSetClause(tokens: readonly Token[], local: boolean, context: Contex
     }
     return true;
   }
+  if (reads(tokens, 0, 'transaction')) {
+    context.report.mark(Mark.LocalSetting);
+    return true;
+  }
   const phrase = PHRASES.find(({ words }) => reads(tokens, 0, ...words));
   if (!phrase) return false;
   const value = tokens[phrase.words.length];
@@ -102,6 +106,7 @@ export function readSet(tokens: readonly Token[], context: Context): void {
 /** Takes the tokens behind RESET. */
 export function readReset(tokens: readonly Token[], context: Context): void {
   if (reads(tokens, 0, 'all')) return resetAll(context);
+  if (reads(tokens, 0, 'transaction', 'isolation')) return context.report.mark(Mark.LocalSetting);
   const dotted = dottedName(tokens);
   const name =
     dotted?.rest.length === 0

@@ -4,7 +4,7 @@ import type { ByteString } from '../../base/bytes.js';
 export const Mark = {
   /** A `set` effect that may outlast the transaction. */
   Setting: 1 << 0,
-  /** SET LOCAL, or `set_config(..., true)`. It has no effect entry. */
+  /** SET LOCAL, SET TRANSACTION or `set_config(..., true)`. It has no effect entry. */
   LocalSetting: 1 << 1,
   /** A `reset` effect. */
   Reset: 1 << 2,
