@@ -23,6 +23,11 @@ export function formatProblem({ file, line, key, message }: Problem): string {
   return [place, key && formatKey(key), message].filter(Boolean).join(': ');
 }
 
+/** What many entries inherit from one place is found once for each of them. */
+export function distinct<T extends Problem>(problems: readonly T[]): T[] {
+  return [...new Map(problems.map((each) => [formatProblem(each), each])).values()];
+}
+
 /** Wrong usage or configuration: exit status 2. The message has one line for each problem. */
 export class ConfigError extends Error {
   override readonly name = 'ConfigError';

@@ -1,7 +1,7 @@
 import { accessSync, constants, statSync } from 'node:fs';
 import { dirname, resolve } from 'node:path';
 import { fileFailure, readTextFile } from '../base/text-file.js';
-import { ConfigError, type Problem } from './error.js';
+import { ConfigError, distinct, type Problem } from './error.js';
 import { keysFromFlags, type ListenFlags } from './flags.js';
 import type { Config } from './model.js';
 import { anchorPaths, type NamedFile } from './paths.js';
@@ -50,11 +50,7 @@ export function inspectConfig(
     if (failure) problems.push({ key: named.key, message: `cannot read ${shown}: ${failure}` });
   }
   const placed = problems.map((each) => ({ file, line: read.lineOf(each.key ?? []), ...each }));
-  // What many entries inherit from one section is found once for each of them.
-  const distinct = new Map(
-    placed.map((each) => [`${each.line} ${each.key?.join()} ${each.message}`, each]),
-  );
-  return { config, problems: [...distinct.values()].sort((a, b) => a.line - b.line) };
+  return { config, problems: distinct(placed).sort((a, b) => a.line - b.line) };
 }
 
 function textOf(file: string): string {

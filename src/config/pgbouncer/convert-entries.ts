@@ -1,0 +1,99 @@
+import { formatAddress, isSocketDirectory } from '../address.js';
+import { splitList } from '../flags.js';
+import { CONSOLE_DATABASES, isPattern } from '../resolve.js';
+import { LISTEN_PORT, MAX_PEER_ID } from '../schema/root.js';
+import { convertLookup } from './convert-auth.js';
+import { convertServerTls } from './convert-tls.js';
+import type { Draft } from './draft.js';
+import type { Entry } from './ini.js';
+import { PER_DATABASE_SETTINGS, SHARED_SETTINGS } from './names.js';
+
+export const DEFAULT_SOCKET_DIR = '/tmp';
+
+const OWN_KEYS: ReadonlyMap<string, string> = new Map(
+  Object.entries({
+    pool_size: 'pool.size',
+    reserve_pool: 'pool.reserve_size',
+    connect_query: 'pool.connect_query',
+    max_user_connections: 'max_server_connections',
+    max_user_client_connections: 'max_clients',
+  }),
+);
+
+export function convertDatabase(draft: Draft, entry: Entry): void {
+  const key = ['databases', entry.name];
+  const take = (name: string): ReturnType<Draft['take']> => draft.take(name, entry.parameters);
+  const host = take('host');
+  const socketDir = draft.take('unix_socket_dir')?.value ?? DEFAULT_SOCKET_DIR;
+  const hosts = splitList(host?.value ?? socketDir);
+  const obstacle = obstacleTo(entry.name, hosts);
+  if (obstacle) return draft.note(entry, `left out: ${obstacle}`);
+
+  const source = host ?? { ...entry, name: 'host', value: socketDir };
+  draft.copy(source, [...key, hosts.length > 1 ? 'hosts' : 'host']);
+  if (hosts.length > 1) {
+    draft.set([...key, 'hosts'], [...new Set(hosts)]);
+    draft.set([...key, 'target'], 'any');
+  }
+  draft.copy(take('port'), [...key, 'port']);
+  draft.copy(take('dbname'), [...key, 'dbname']);
+  draft.copy(take('load_balance_hosts') ?? draft.take('load_balance_hosts'), [...key, 'load_balance_hosts']);
+  if (!hosts.every(isSocketDirectory)) convertServerTls(draft, [...key, 'tls']);
+
+  const [user, password] = [take('user'), take('password')];
+  draft.copy(user, [...key, 'force_user']);
+  if (user && password) draft.copy(password, [...key, 'password']);
+  else if (user) draft.lendPassword(user.value, key, user);
+  convertLookup(draft, entry);
+
+  for (const [name, ours] of PER_DATABASE_SETTINGS) {
+    draft.copy(take(name) ?? draft.take(name), [...key, ours]);
+  }
+  convertOverrides(draft, entry, key);
+}
+
+function obstacleTo(name: string, hosts: readonly string[]): string | undefined {
+  if (CONSOLE_DATABASES.includes(name)) return "the name is the console's";
+  if (name !== '*' && isPattern(name)) return 'a * in a name would match other names';
+  if (hosts.some((host) => host.startsWith('@'))) return 'abstract sockets are not supported';
+  return undefined;
+}
+
+export function convertUser(draft: Draft, entry: Entry): void {
+  if (entry.name === '*') return draft.note(entry, 'left out: "*" would stand for every role');
+  convertOverrides(draft, entry, ['users', entry.name]);
+}
+
+function convertOverrides(draft: Draft, entry: Entry, key: readonly string[]): void {
+  for (const assignment of draft.leftOf(entry.parameters)) {
+    const { name } = assignment;
+    const shared = SHARED_SETTINGS.get(name);
+    const ours = OWN_KEYS.get(name) ?? (/^(pool\.|timeouts\.(?!dns))/.test(shared ?? '') ? shared : undefined);
+    if (ours) {
+      draft.copy(draft.take(name, entry.parameters), [...key, ...ours.split('.')]);
+    } else if (/^(client_encoding|datestyle|timezone|application_name)$/.test(name)) {
+      draft.note(assignment, 'no equivalent; set it with ALTER DATABASE or in the client');
+    } else {
+      draft.note(assignment, 'not a parameter that scrampool knows');
+    }
+  }
+}
+
+export function convertPeers(draft: Draft): void {
+  const id = draft.take('peer_id');
+  const members: Record<string, string> = {};
+  for (const entry of draft.ini.peers.values()) {
+    const host = entry.parameters.get('host')?.value ?? '';
+    const port = Number(entry.parameters.get('port')?.value ?? LISTEN_PORT);
+    if (/^($|[/@])/.test(host)) {
+      draft.note(entry, 'left out: for several processes on one machine, set workers');
+    } else if (!(Number(entry.name) <= MAX_PEER_ID)) {
+      draft.note(entry, `left out: peer ids end at ${MAX_PEER_ID}`);
+    } else {
+      members[entry.name] = formatAddress({ host, port });
+    }
+  }
+  if (!id || id.value === '0' || Object.keys(members).length === 0) return;
+  draft.copy(id, ['peers', 'id']);
+  draft.set(['peers', 'members'], members);
+}

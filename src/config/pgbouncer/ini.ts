@@ -1,0 +1,137 @@
+import { existsSync } from 'node:fs';
+import { dirname, resolve } from 'node:path';
+import { fileFailure, readTextFile } from '../../base/text-file.js';
+import { ConfigError, type Problem } from '../error.js';
+
+const MAX_INCLUDE_DEPTH = 10;
+/** Both count a file again each time that it is included. */
+const MAX_TOTAL_BYTES = 16 << 20;
+const MAX_FILES = 10_000;
+
+export interface Place {
+  readonly file: string;
+  readonly line: number;
+}
+
+export interface Assignment extends Place {
+  readonly name: string;
+  readonly value: string;
+}
+
+export type Assignments = ReadonlyMap<string, Assignment>;
+
+/** A line of [databases], [users] or [peers]. */
+export interface Entry extends Place {
+  readonly name: string;
+  readonly parameters: Assignments;
+}
+
+/** Where a name is given twice, the later one stands. */
+export interface Ini {
+  readonly file: string;
+  readonly pgbouncer: Map<string, Assignment>;
+  readonly databases: Map<string, Entry>;
+  readonly users: Map<string, Entry>;
+  readonly peers: Map<string, Entry>;
+}
+
+const SECTIONS = ['pgbouncer', 'databases', 'users', 'peers'] as const;
+
+export function readIni(
+  file: string,
+  read = (path: string): string => readTextFile(path, MAX_TOTAL_BYTES),
+): Ini {
+  const reader = new IniReader(file, read);
+  reader.include(file, { file }, 0);
+  if (reader.problems.length > 0) throw new ConfigError(reader.problems);
+  return reader.ini;
+}
+
+/**
+ * PgBouncer takes a relative path from its working directory, which the file does not record.
+ * The ini's own directory is the usual one, so it is tried first.
+ */
+export function locate(path: string, iniFile: string): string {
+  const beside = resolve(dirname(iniFile), path);
+  return !existsSync(beside) && existsSync(path) ? resolve(path) : beside;
+}
+
+class IniReader {
+  readonly ini: Ini;
+  readonly problems: Problem[] = [];
+  /** It carries on into an included file, and out of it again. */
+  private section: (typeof SECTIONS)[number] | 'unknown' | undefined;
+  private bytes = 0;
+  private files = 0;
+
+  constructor(
+    file: string,
+    private readonly read: (path: string) => string,
+  ) {
+    this.ini = { file, pgbouncer: new Map(), databases: new Map(), users: new Map(), peers: new Map() };
+  }
+
+  include(file: string, from: Partial<Place>, depth: number): void {
+    let text;
+    try {
+      text = this.read(file);
+    } catch (error) {
+      const message = `cannot read ${depth === 0 ? 'it' : file}: ${fileFailure(error)}`;
+      this.problems.push({ ...from, message });
+      return;
+    }
+    this.bytes += text.length;
+    if (depth > MAX_INCLUDE_DEPTH || ++this.files > MAX_FILES || this.bytes > MAX_TOTAL_BYTES) {
+      const bounds = `${MAX_INCLUDE_DEPTH} levels, ${MAX_FILES} files or ${MAX_TOTAL_BYTES >> 20} MiB`;
+      throw new ConfigError([{ ...from, message: `the includes exceed ${bounds}` }]);
+    }
+    for (const [index, line] of text.split(/\r*\n|\r/).entries()) {
+      const place = { file, line: index + 1 };
+      const message = this.readLine(line.trim(), place, depth);
+      if (message) this.problems.push({ ...place, message });
+    }
+  }
+
+  /** Returns what is wrong with the line, without quoting it: it may hold a password. */
+  private readLine(line: string, place: Place, depth: number): string | void {
+    if (/^($|[;#])/.test(line)) return;
+    if (line.includes('\ufffd')) return 'expected UTF-8; save the file in that encoding';
+    if (/^%include\s/.test(line)) {
+      const path = line.slice('%include'.length).trim();
+      return this.include(locate(path, this.ini.file), place, depth + 1);
+    }
+    const header = /^\[([^\]]*)\]\s*([;#].*)?$/s.exec(line)?.[1]?.trim().toLowerCase();
+    if (header !== undefined) {
+      this.section = SECTIONS.find((each) => each === header) ?? 'unknown';
+      return this.section === 'unknown' ? `expected a section among ${SECTIONS.join(', ')}` : undefined;
+    }
+    const match = /^("(?:[^"]|"")+"|[^\s="]+)\s*=(.*)$/s.exec(line);
+    if (!match) return 'expected name = value';
+    const name = unquote(match[1]!, '"');
+    const value = match[2]!.trim();
+    if (this.section === undefined) return 'expected a section, such as [pgbouncer], before this line';
+    if (this.section === 'pgbouncer') {
+      this.ini.pgbouncer.set(name.toLowerCase(), { ...place, name: name.toLowerCase(), value });
+    } else if (this.section !== 'unknown') {
+      const parameters = parseParameters(value, place);
+      if (!parameters) return "expected key=value pairs, with 'single quotes' around a value that has spaces";
+      this.ini[this.section].set(name, { ...place, name, parameters });
+    }
+  }
+}
+
+function parseParameters(text: string, place: Place): Assignments | undefined {
+  const parameters = new Map<string, Assignment>();
+  const pair = /(\w+)\s*=\s*('[^']*(?:''[^']*)*'|[^\s']\S*|$)\s*/y;
+  while (pair.lastIndex < text.length) {
+    const match = pair.exec(text);
+    if (!match) return undefined;
+    const name = match[1]!.toLowerCase();
+    parameters.set(name, { ...place, name, value: unquote(match[2]!, "'") });
+  }
+  return parameters;
+}
+
+function unquote(text: string, quote: string): string {
+  return text.startsWith(quote) ? text.slice(1, -1).replaceAll(quote + quote, quote) : text;
+}
