@@ -1,3 +1,4 @@
+import { messageOf } from '../base/refusal.js';
 import { splitAddress } from './address.js';
 import { ConfigError } from './error.js';
 import { keysFromFlags, type ListenFlags } from './flags.js';
@@ -26,13 +27,18 @@ export function configFromUpstream(flags: UpstreamFlags): Config {
   const hosts = (url.get('host') ?? 'localhost').split(',');
   const tls = Object.entries(TLS_PARAMETERS).map(([name, key]) => [key, url.get(name)] as const);
   const single = hosts.length === 1 ? splitAddress(hosts[0]!) : undefined;
-  return configFromObject({
+  const keys = {
     ...keysFromFlags(flags),
     databases: {
       '*': { port: url.get('port'), ...(single ?? { hosts }), tls: Object.fromEntries(tls) },
     },
     auth: { query: { user, password: url.get('password'), database: url.get('dbname') } },
-  });
+  };
+  try {
+    return configFromObject(keys);
+  } catch (error) {
+    throw new ConfigError(`--upstream and its flags are not usable:\n${messageOf(error)}`);
+  }
 }
 
 function urlError(reason: string): ConfigError {

@@ -32,6 +32,11 @@ const SYNTAX_MESSAGES: Partial<Record<ErrorCode, string>> = {
   TAG_RESOLVE_FAILED: `a value that starts with ! is a YAML tag; ${QUOTE_IT}`,
 };
 
+const COMMON_SLIPS: readonly (readonly [RegExp, string])[] = [
+  [/^ *\*\S*:/, 'a pattern needs quotes, as in "*"'],
+  [/[{[].*\s\$\{/, 'inside { } or [ ], write "${NAME}" in quotes'],
+];
+
 export function parseYaml(text: string, file: string): YamlFile {
   const lineCounter = new LineCounter();
   const source = text.replace(/\r\n?/g, '\n');
@@ -42,8 +47,9 @@ export function parseYaml(text: string, file: string): YamlFile {
   const lines = source.split('\n');
   const report = (offset: number, reason: string): void => {
     const line = lineAt(offset);
-    const bare = /[{[].*\s\$\{/.test(lines[line - 1]?.slice(0, 500) ?? '');
-    const message = `not valid YAML: ${bare ? 'inside { } or [ ], write "${NAME}" in quotes' : reason}`;
+    const start = lines[line - 1]?.slice(0, 200) ?? '';
+    const slip = COMMON_SLIPS.find(([pattern]) => pattern.test(start))?.[1];
+    const message = `not valid YAML: ${slip ?? reason}`;
     if (!problems.has(line)) problems.set(line, { file, line, message });
   };
   for (const { code, pos } of [...document.errors, ...document.warnings]) {

@@ -7,7 +7,12 @@ const TRUSTS_MORE =
   'PgBouncer trusts only roles that it knows; scrampool trusts any name and lets the server decide. To limit the roles, list them in an hba_file';
 
 export function convertAuth(draft: Draft): void {
-  const type = draft.take('auth_type') ?? { file: draft.ini.file, line: 1, name: 'auth_type', value: 'md5' };
+  const type = draft.take('auth_type') ?? {
+    file: draft.ini.file,
+    line: 1,
+    name: 'auth_type',
+    value: 'md5',
+  };
   const method = type.value.toLowerCase();
   const [hba, ident] = [draft.take('auth_hba_file'), draft.take('auth_ident_file')];
   draft.copy(draft.take('auth_file'), ['auth', 'file']);
@@ -30,12 +35,19 @@ export function convertAuth(draft: Draft): void {
     case 'any':
     case 'pam':
     case 'ldap':
-      draft.warn(type, `${method} has no equivalent; clients must now log in with SCRAM, as a role in auth.file or auth.query`);
+      draft.warn(
+        type,
+        `${method} has no equivalent; clients must now log in with SCRAM, as a role in auth.file or auth.query`,
+      );
       break;
     default:
-      draft.reject(type, 'expected one of cert, md5, scram-sha-256, plain, trust, any, hba, pam, ldap');
+      draft.reject(
+        type,
+        'expected one of cert, md5, scram-sha-256, plain, trust, any, hba, pam, ldap',
+      );
   }
-  if (hba && method !== 'hba') draft.warn(hba, 'left out: PgBouncer ignores it unless auth_type is hba');
+  if (hba && method !== 'hba')
+    draft.warn(hba, 'left out: PgBouncer ignores it unless auth_type is hba');
 
   const methods = method === 'hba' ? draft.referred.hbaMethods : new Set([method]);
   if (methods.has('trust')) draft.warn(type, TRUSTS_MORE);
@@ -49,7 +61,9 @@ export function convertAuth(draft: Draft): void {
 
 function convertGlobalLookup(draft: Draft): void {
   const key = ['auth', 'query'];
-  const [user, sql, alias] = ['auth_user', 'auth_query', 'auth_dbname'].map((name) => draft.take(name));
+  const [user, sql, alias] = ['auth_user', 'auth_query', 'auth_dbname'].map((name) =>
+    draft.take(name),
+  );
   if (!user) return;
   setLookupUser(draft, user, key);
   draft.copy(sql, [...key, 'sql']);
@@ -75,14 +89,21 @@ export function convertLookup(draft: Draft, entry: Entry): void {
     const home = entryFor(draft, alias);
     database = realName(home, alias.value);
     if (home && !isDeepStrictEqual(serverOf(home), serverOf(entry))) {
-      draft.warn(alias, `the clients of "${entry.name}" are now looked up on its own server, not on that of "${alias.value}"`);
+      draft.warn(
+        alias,
+        `the clients of "${entry.name}" are now looked up on its own server, not on that of "${alias.value}"`,
+      );
     }
   } else if (sql && entry.name === '*' && !entry.parameters.has('dbname')) {
-    draft.warn(sql, 'for "*" it now runs in the database postgres, not in each client\'s own: install its function there, or set auth.query.database');
+    draft.warn(
+      sql,
+      'for "*" it now runs in the database postgres, not in each client\'s own: install its function there, or set auth.query.database',
+    );
   } else if (sql) {
     database = realName(entry, entry.name);
   }
-  if (database !== undefined && differs('database', database)) draft.set([...key, 'database'], database);
+  if (database !== undefined && differs('database', database))
+    draft.set([...key, 'database'], database);
 }
 
 function setLookupUser(draft: Draft, user: Assignment, key: readonly string[]): void {

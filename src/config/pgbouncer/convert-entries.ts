@@ -37,7 +37,10 @@ export function convertDatabase(draft: Draft, entry: Entry): void {
   }
   draft.copy(take('port'), [...key, 'port']);
   draft.copy(take('dbname'), [...key, 'dbname']);
-  draft.copy(take('load_balance_hosts') ?? draft.take('load_balance_hosts'), [...key, 'load_balance_hosts']);
+  draft.copy(take('load_balance_hosts') ?? draft.take('load_balance_hosts'), [
+    ...key,
+    'load_balance_hosts',
+  ]);
   if (!hosts.every(isSocketDirectory)) convertServerTls(draft, [...key, 'tls']);
 
   const [user, password] = [take('user'), take('password')];
@@ -68,7 +71,8 @@ function convertOverrides(draft: Draft, entry: Entry, key: readonly string[]): v
   for (const assignment of draft.leftOf(entry.parameters)) {
     const { name } = assignment;
     const shared = SHARED_SETTINGS.get(name);
-    const ours = OWN_KEYS.get(name) ?? (/^(pool\.|timeouts\.(?!dns))/.test(shared ?? '') ? shared : undefined);
+    const ours =
+      OWN_KEYS.get(name) ?? (/^(pool\.|timeouts\.(?!dns))/.test(shared ?? '') ? shared : undefined);
     if (ours) {
       draft.copy(draft.take(name, entry.parameters), [...key, ...ours.split('.')]);
     } else if (/^(client_encoding|datestyle|timezone|application_name)$/.test(name)) {

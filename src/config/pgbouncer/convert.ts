@@ -5,7 +5,12 @@ import { nearest } from '../suggest.js';
 import type { Tree } from '../tree.js';
 import { escapeVariables } from '../variables.js';
 import { convertAuth } from './convert-auth.js';
-import { convertDatabase, convertPeers, convertUser, DEFAULT_SOCKET_DIR } from './convert-entries.js';
+import {
+  convertDatabase,
+  convertPeers,
+  convertUser,
+  DEFAULT_SOCKET_DIR,
+} from './convert-entries.js';
 import { convertClientTls } from './convert-tls.js';
 import { Draft, type Note, type Referred } from './draft.js';
 import type { Ini } from './ini.js';
@@ -61,11 +66,15 @@ function convertSpecialSettings(draft: Draft): void {
   else draft.copy(socketDir, keyOf('unix_socket_dir'));
 
   const statements = draft.take('max_prepared_statements');
-  if (statements?.value === '0') draft.note(statements, 'prepared statements always follow their client');
+  if (statements?.value === '0')
+    draft.note(statements, 'prepared statements always follow their client');
   else draft.copy(statements, keyOf('max_prepared_statements'));
 
   const check = draft.take('server_check_query');
-  draft.copy(check?.value === '<empty>' ? { ...check, value: DEFAULTS.server_check_query } : check, keyOf('server_check_query'));
+  draft.copy(
+    check?.value === '<empty>' ? { ...check, value: DEFAULTS.server_check_query } : check,
+    keyOf('server_check_query'),
+  );
 
   const reset = draft.ini.pgbouncer.get('server_reset_query');
   draft.take('server_reset_query');
@@ -73,7 +82,8 @@ function convertSpecialSettings(draft: Draft): void {
     draft.note(reset, 'a connection that a client may have changed is always reset in full');
     if (reset.value) draft.copy(reset, keyOf('server_reset_query'));
   }
-  if (Number(draft.take('server_reset_query_always')?.value)) draft.set(['pool', 'session_state'], 'reset');
+  if (Number(draft.take('server_reset_query_always')?.value))
+    draft.set(['pool', 'session_state'], 'reset');
 
   const idle = draft.take('tcp_keepidle');
   if (draft.take('tcp_keepalive')?.value === '0') draft.set(keyOf('tcp_keepidle'), 0);
@@ -103,7 +113,9 @@ function convertPlainSettings(draft: Draft): void {
 /** What PgBouncer does silently has to be written out. */
 function fitPools({ keys }: Draft): void {
   const top = keys.pool as Tree;
-  const entries = ['databases', 'users'].flatMap((name) => Object.values(keys[name] ?? {}) as Tree[]);
+  const entries = ['databases', 'users'].flatMap(
+    (name) => Object.values(keys[name] ?? {}) as Tree[],
+  );
   const pools = entries.flatMap((entry) => (entry.pool as Tree | undefined) ?? []);
   for (const pool of [top, ...pools]) {
     const size = Number(pool.size ?? top.size ?? DEFAULT_POOL_SIZE);
@@ -118,6 +130,8 @@ export function toYaml(keys: Tree): string {
     typeof value === 'string' ? escapeVariables(value) : value;
   return Object.keys(configSchema.shape)
     .filter((name) => name in keys)
-    .map((name) => stringify({ [name]: keys[name] }, escape, { lineWidth: 0, aliasDuplicateObjects: false }))
+    .map((name) =>
+      stringify({ [name]: keys[name] }, escape, { lineWidth: 0, aliasDuplicateObjects: false }),
+    )
     .join('\n');
 }

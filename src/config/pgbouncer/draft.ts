@@ -60,13 +60,20 @@ export class Draft {
     const secret = this.referred.userlist.get(role);
     if (secret?.startsWith('SCRAM-SHA-256$')) {
       const advice = `add password_file or scram_keys under ${key.join('.')}`;
-      this.note(place, `the verifier of "${role}" in auth_file cannot log in to a server; ${advice}`);
+      this.note(
+        place,
+        `the verifier of "${role}" in auth_file cannot log in to a server; ${advice}`,
+      );
     } else if (secret) {
       this.set([...key, 'password'], secret);
     }
   }
 
-  note({ file, line, name }: Partial<Place> & { name: string }, message: string, security = false): void {
+  note(
+    { file, line, name }: Partial<Place> & { name: string },
+    message: string,
+    security = false,
+  ): void {
     this.notes.push({ file, line, key: [name], message, security });
   }
 
@@ -95,7 +102,10 @@ export class Draft {
     if (name === 'server_lifetime' && number === 0) return '1ms';
     if (number === 0) return 0;
     if (number * 1000 > MAX_DURATION_MS) {
-      this.note(assignment, `shortened to ${formatDuration(MAX_DURATION_MS)}, the longest duration`);
+      this.note(
+        assignment,
+        `shortened to ${formatDuration(MAX_DURATION_MS)}, the longest duration`,
+      );
     }
     return formatDuration(Math.min(Math.max(Math.round(number * 1000), 1), MAX_DURATION_MS));
   }

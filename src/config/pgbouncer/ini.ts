@@ -68,7 +68,13 @@ class IniReader {
     file: string,
     private readonly read: (path: string) => string,
   ) {
-    this.ini = { file, pgbouncer: new Map(), databases: new Map(), users: new Map(), peers: new Map() };
+    this.ini = {
+      file,
+      pgbouncer: new Map(),
+      databases: new Map(),
+      users: new Map(),
+      peers: new Map(),
+    };
   }
 
   include(file: string, from: Partial<Place>, depth: number): void {
@@ -103,18 +109,22 @@ class IniReader {
     const header = /^\[([^\]]*)\]\s*([;#].*)?$/s.exec(line)?.[1]?.trim().toLowerCase();
     if (header !== undefined) {
       this.section = SECTIONS.find((each) => each === header) ?? 'unknown';
-      return this.section === 'unknown' ? `expected a section among ${SECTIONS.join(', ')}` : undefined;
+      return this.section === 'unknown'
+        ? `expected a section among ${SECTIONS.join(', ')}`
+        : undefined;
     }
     const match = /^("(?:[^"]|"")+"|[^\s="]+)\s*=(.*)$/s.exec(line);
     if (!match) return 'expected name = value';
     const name = unquote(match[1]!, '"');
     const value = match[2]!.trim();
-    if (this.section === undefined) return 'expected a section, such as [pgbouncer], before this line';
+    if (this.section === undefined)
+      return 'expected a section, such as [pgbouncer], before this line';
     if (this.section === 'pgbouncer') {
       this.ini.pgbouncer.set(name.toLowerCase(), { ...place, name: name.toLowerCase(), value });
     } else if (this.section !== 'unknown') {
       const parameters = parseParameters(value, place);
-      if (!parameters) return "expected key=value pairs, with 'single quotes' around a value that has spaces";
+      if (!parameters)
+        return "expected key=value pairs, with 'single quotes' around a value that has spaces";
       this.ini[this.section].set(name, { ...place, name, parameters });
     }
   }
