@@ -100,10 +100,7 @@ export class Authentication {
     const offered = [];
     for (let name = fields.string(); name !== ''; name = fields.string()) offered.push(name);
     const exchange = new ClientExchange({
-      secret:
-        secret.kind === 'keys'
-          ? { keys: secret.keys }
-          : { password: secret.password },
+      secret: secret.kind === 'keys' ? { keys: secret.keys } : { password: secret.password },
       channelBinding: channelBinding === 'disable' ? undefined : tls?.channelBinding,
       requireChannelBinding: channelBinding === 'require',
     });

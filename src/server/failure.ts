@@ -63,7 +63,10 @@ const ADVICE = [
   ['28P01', "the role's password has changed or expired, or the configured one is wrong"],
   ['53300', 'keep max_server_connections below max_connections and any CONNECTION LIMIT'],
   ['pg_hba.conf', "the server's pg_hba.conf must admit the proxy's address"],
-  ['channel binding', 'something between the proxy and the server ends TLS with its own certificate'],
+  [
+    'channel binding',
+    'something between the proxy and the server ends TLS with its own certificate',
+  ],
 ] as const;
 
 /** An ErrorResponse during login. */
@@ -80,7 +83,10 @@ export function asFailure(error: unknown, signal: AbortSignal): ServerFailure {
   if (error instanceof ServerFailure) return error;
   if (signal.aborted) return unreachable('the server did not answer in time', signal.reason);
   if (error instanceof Refusal) {
-    return violation(`the server sent a bad message: ${error.operatorNote ?? error.message}`, error);
+    return violation(
+      `the server sent a bad message: ${error.operatorNote ?? error.message}`,
+      error,
+    );
   }
   return unreachable(messageOf(error), error);
 }

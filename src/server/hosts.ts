@@ -3,7 +3,7 @@ import { formatAddress } from '../config/address.js';
 import type { Config, ResolvedDatabase } from '../config/model.js';
 import { resolveEntries } from '../config/resolve.js';
 import { DnsCache, type DnsSnapshot, type Resolver } from '../net/dns-cache.js';
-import { type Leadership, NO_LEADER, type Policy } from './failover/choice.js';
+import { type Leadership, NO_LEADER } from './failover/choice.js';
 import { type GroupSettings, HostGroup } from './failover/host-group.js';
 import { HostSet, needsProbes } from './failover/host-set.js';
 import type { Host } from './failover/host.js';
@@ -46,16 +46,15 @@ export class HostDirectory {
   }
 
   group(database: ResolvedDatabase): HostGroup {
-    return this.groupFor(database, database.target);
+    return this.groupFor(database, false);
   }
 
   /** The same hosts with the primary first: a standby learns of a revocation late, and has no LISTEN. */
   lookupGroup(database: ResolvedDatabase): HostGroup {
-    if (database.hosts.length === 1 && database.target !== 'primary') {
-      return this.groupFor({ ...database, target: 'any' }, 'any');
+    if (database.hosts.length > 1) {
+      return this.groupFor({ ...database, load_balance_hosts: 'disable' }, true);
     }
-    const settings = { ...database, load_balance_hosts: 'disable' } as const;
-    return this.groupFor(settings, database.hosts.length === 1 ? 'primary' : 'prefer-primary');
+    return this.group(database.target === 'primary' ? database : { ...database, target: 'any' });
   }
 
   reconfigure(config: Config): void {
@@ -101,9 +100,10 @@ export class HostDirectory {
     for (const set of this.sets.values()) set.stop();
   }
 
-  private groupFor(database: ResolvedDatabase, target: Policy['target']): HostGroup {
+  private groupFor(database: ResolvedDatabase, primaryFirst: boolean): HostGroup {
     const settings: GroupSettings = {
-      target,
+      target: database.target,
+      primaryFirst,
       maxLagMs: database.max_lag,
       order: [...new Set(database.hosts.map(formatAddress))],
       balanced: database.load_balance_hosts === 'round-robin',
@@ -130,7 +130,12 @@ export class HostDirectory {
   }
 
   private addSet(id: string, { hosts }: ResolvedDatabase): HostSet {
-    const set = new HostSet(hosts, this.knownLeadership(hosts.map(formatAddress)), this.dns, this.log);
+    const set = new HostSet(
+      hosts,
+      this.knownLeadership(hosts.map(formatAddress)),
+      this.dns,
+      this.log,
+    );
     this.sets.set(id, set);
     return set;
   }
@@ -161,7 +166,8 @@ function idOf({ hosts }: ResolvedDatabase): string {
 
 function snapshotOf(host: Host, set: HostSet): HostSnapshot {
   const status = set.probed ? set.statuses.get(host.label) : undefined;
-  const role = status?.state === 'primary' || status?.state === 'standby' ? status.state : 'unknown';
+  const role =
+    status?.state === 'primary' || status?.state === 'standby' ? status.state : 'unknown';
   const known = status ? status.state !== 'unknown' : host.tried;
   return {
     host: host.label,

@@ -45,7 +45,7 @@ export async function logIn(
   signal: AbortSignal,
 ): Promise<Greeting> {
   const greeting: Greeting = { parameters: new Map(), notices: [], keyData: undefined };
-  for (let received = 0; received <= MAX_LOGIN_BYTES; ) {
+  for (let received = 0; received <= MAX_LOGIN_BYTES;) {
     const { type, body } = await reader.readMessage(MAX_LOGIN_MESSAGE_BYTES);
     received += HEADER_SIZE + body.length;
     if (type === Reply.Error) throw refusedBy(parseError(body));

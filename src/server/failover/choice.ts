@@ -24,8 +24,9 @@ export interface Leadership {
 }
 
 export interface Policy {
-  /** `prefer-primary` is for lookups. */
-  readonly target: Target | 'prefer-primary';
+  readonly target: Target;
+  /** For lookups: the primary whatever the target, and while there is none, a standby. */
+  readonly primaryFirst: boolean;
   /** 0 means no limit. */
   readonly maxLagMs: number;
 }
@@ -36,7 +37,8 @@ export function nextLeadership(before: Leadership, statuses: Statuses): Leadersh
   const state = (host: string): HostStatus['state'] | undefined => statuses.get(host)?.state;
   const mayLead = (host: string): boolean => statuses.has(host) && state(host) !== 'standby';
   const deposed = new Set([...before.deposed].filter(mayLead));
-  const present = before.present !== undefined && mayLead(before.present) ? before.present : undefined;
+  const present =
+    before.present !== undefined && mayLead(before.present) ? before.present : undefined;
   if (present !== undefined && state(present) !== 'down') return { present, deposed };
 
   const contenders = [...statuses.keys()].filter((host) => !deposed.has(host));
@@ -61,7 +63,7 @@ export function rivalsOf(leadership: Leadership, statuses: Statuses): string[] {
 }
 
 export function eligibleHosts(
-  { target, maxLagMs }: Policy,
+  { target, primaryFirst, maxLagMs }: Policy,
   leadership: Leadership,
   statuses: Statuses,
 ): string[] {
@@ -71,6 +73,8 @@ export function eligibleHosts(
     status.state === 'standby' && (maxLagMs === 0 || status.lagMs <= maxLagMs);
   const standbys = hostsWhere(statuses, isFreshStandby);
   const undecided = hostsWhere(statuses, ({ state }) => state === 'unknown').length > 0;
+  if (primaryFirst && (primary !== undefined || undecided)) return primaries;
+  if (primaryFirst && target !== 'any') return standbys;
   switch (target) {
     case 'primary':
       return primaries;
@@ -78,8 +82,6 @@ export function eligibleHosts(
       return standbys;
     case 'prefer-standby':
       return standbys.length > 0 || undecided ? standbys : primaries;
-    case 'prefer-primary':
-      return primaries.length > 0 || undecided ? primaries : standbys;
     case 'any':
       return hostsWhere(statuses, (status) => status.state === 'primary' || isFreshStandby(status));
   }

@@ -107,11 +107,11 @@ export class HostGroup {
   }
 
   /** Lets probes log in as a pool does, where no lookup user can. Returns what ends the loan. */
-  lend(login: () => LentLogin | undefined): () => void {
+  lend(login: () => LentLogin | undefined | Promise<LentLogin | undefined>): () => void {
     if (!this.settings.probed) return () => undefined;
-    return this.set.lend(() => {
-      const lent = login();
-      return Promise.resolve(lent && { ...lent, tls: this.settings.tls });
+    return this.set.lend(async () => {
+      const lent = await login();
+      return lent && { ...lent, tls: this.settings.tls };
     });
   }
 

@@ -161,7 +161,8 @@ export class HostSet implements HostContext {
 
   private tick(): void {
     const wanted = now() - this.wantedAt < LOOK_AGAIN_MS;
-    const lookAgain = wanted && this.hosts.size === 1 && now() - this.lookedAgainAt >= LOOK_AGAIN_MS;
+    const lookAgain =
+      wanted && this.hosts.size === 1 && now() - this.lookedAgainAt >= LOOK_AGAIN_MS;
     if (lookAgain) this.lookedAgainAt = now();
     for (const host of this.hosts.values()) {
       if (lookAgain) host.lookAgain();

@@ -115,7 +115,8 @@ export class Host implements ProbeTarget {
   }
 
   onReading(reading: Reading): void {
-    if (this.startedAt !== undefined && this.startedAt !== reading.startedAt) this.replaceEndpoint();
+    if (this.startedAt !== undefined && this.startedAt !== reading.startedAt)
+      this.replaceEndpoint();
     this.forget();
     this.startedAt = reading.startedAt;
     this.reading = reading;

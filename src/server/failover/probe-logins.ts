@@ -23,7 +23,12 @@ export class ProbeLogins {
       queries.map((query) => {
         const key = JSON.stringify(query);
         const { user, database, tls } = query;
-        const source: LoginSource = async () => ({ user, database, tls, secret: await loadSecret(query) });
+        const source: LoginSource = async () => ({
+          user,
+          database,
+          tls,
+          secret: await loadSecret(query),
+        });
         return [key, this.lookups.get(key) ?? source];
       }),
     );

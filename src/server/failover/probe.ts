@@ -111,7 +111,12 @@ export class Probe {
         const login = await source();
         if (!login) continue;
         const endpoint = await untilAborted(this.target.endpoint(), signal);
-        const client = await connectDriver({ ...login, endpoint, parameters: PROBE_PARAMETERS, signal });
+        const client = await connectDriver({
+          ...login,
+          endpoint,
+          parameters: PROBE_PARAMETERS,
+          signal,
+        });
         return this.adopt(client, source, signal);
       } catch (error) {
         const failure = asFailure(error, signal);
