@@ -9,10 +9,10 @@ import {
   scalar,
   startProxy,
   tempDir,
-  uniqueName,
   Wire,
   type WireLogin,
 } from '../support/index.js';
+import { startSleeping } from '../support/sleeping.js';
 
 const login = await postgres.createLogin();
 const other = { ...(await postgres.createRole()), database: login.database };
@@ -21,14 +21,6 @@ const admin = { user: 'operator', password: 'in the file', database: 'scrampool'
 
 const refusalOf = (to: Address, who: WireLogin) => failure(Wire.connect(to, who));
 const canConnect = (to: Address, who: WireLogin) => () => Wire.connect(to, who).then(() => true);
-
-async function startSleeping(wire: Wire) {
-  const sql = `SELECT pg_sleep(60) AS ${uniqueName('nap')}`;
-  const replies = wire.query(sql);
-  const running = () => postgres.sql('SELECT FROM pg_stat_activity WHERE query = $1', [sql]);
-  await expect.poll(running).toHaveLength(1);
-  return { replies };
-}
 
 describe('limits on clients', async () => {
   const proxy = await startProxy(

@@ -233,6 +233,12 @@ describe('HBA methods', async () => {
     expect((await failure(connect(proxy, { ...legacy, password: 'x' }))).code).toBe('28P01');
   });
 
+  test('require_client_cert adds a certificate to every rule', async () => {
+    await proxy.reload({ listen: { tls: { mode: 'require', require_client_cert: true } } });
+    expect(await whoAmI(proxy, { PGSSLMODE: 'require' })).toContain('requires a valid');
+    expect(await whoAmI(proxy, showing('someone'))).toBe(login.user);
+  });
+
   test('an MD5 role reaches its server, and then moves to SCRAM', async () => {
     const server = await startPostgres({ hba: ['host all all all md5'] });
     await server.createRole({ user: legacy.user, password: `md5${hash}` });

@@ -68,7 +68,8 @@ export class Authentication {
     if (!rule) throw noRule(request);
     attempt.rule = rule.source;
     if (rule.method === 'reject') throw rejected(request);
-    if (rule.clientcert && !attempt.tls?.peer) {
+    const always = config.listen.tls?.require_client_cert && request.address !== 'unix';
+    if ((always || rule.clientcert) && !attempt.tls?.peer) {
       throw new Refusal('28000', 'connection requires a valid client certificate');
     }
     return rule;
