@@ -12,6 +12,8 @@ export interface ProgramOptions {
   readonly gid?: number;
   /** What ends the program at once. The default is SIGKILL. */
   readonly killSignal?: NodeJS.Signals;
+  /** Milliseconds until it is killed. */
+  readonly timeout?: number;
 }
 
 export interface Outcome {
@@ -32,7 +34,7 @@ export class Program {
   private readonly killSignal: NodeJS.Signals;
 
   constructor(command: string, args: readonly string[] = [], options: ProgramOptions = {}) {
-    const { cwd, env, input, uid, gid, killSignal = 'SIGKILL' } = options;
+    const { cwd, env, input, uid, gid, timeout, killSignal = 'SIGKILL' } = options;
     this.name = basename(command);
     this.killSignal = killSignal;
     // Its own process group keeps Ctrl-C away from it, so that we choose the order of shutdown.
@@ -40,6 +42,8 @@ export class Program {
       cwd,
       uid,
       gid,
+      timeout,
+      killSignal,
       detached: true,
       env: { ...inheritedEnvironment(), ...env },
     });
