@@ -68,7 +68,7 @@ export class CredentialMaker {
     return identity;
   }
 
-  private derive(role: string, identity: string, password: Buffer): Promise<Verifier> {
+  private derive(role: string, identity: string, password: string): Promise<Verifier> {
     let verifier = this.derived.get(identity);
     if (!verifier) {
       verifier = makeVerifier(password, mockVerifier(this.saltKey, role));

@@ -7,7 +7,7 @@ export type StoredSecret =
   | { readonly kind: 'verifier'; readonly verifier: Verifier }
   /** `md5` and 32 hexadecimal digits, as PostgreSQL stores it. */
   | { readonly kind: 'md5'; readonly hash: string }
-  | { readonly kind: 'password'; readonly password: Buffer };
+  | { readonly kind: 'password'; readonly password: string };
 
 /**
  * The answer to a lookup. Every name gets one, with a verifier, so that a login runs the same way

@@ -2,12 +2,13 @@ import type { Logger } from '../base/log.js';
 import { formatAddress } from '../config/address.js';
 import type { AuthConfig, ResolvedDatabase } from '../config/model.js';
 import type { HostDirectory } from '../server/hosts.js';
-import { AnswerCache, type Asker } from './answer-cache.js';
+import { AnswerCache, type Asker, boundedMap, MAX_PROVEN_ENTRIES } from './answer-cache.js';
 import type { CredentialCounters } from './counters.js';
-import type { Credential } from './credential.js';
+import type { Credential, SourceName } from './credential.js';
 import { LookupQueue } from './lookup-queue.js';
 import { MAX_SHAPES, type ShapeCount, shapeOf } from './mock.js';
 import { HttpSource } from './sources/http.js';
+import type { LookupTarget } from './sources/query/connections.js';
 import { NotifyListener } from './sources/query/notify-listener.js';
 import { type DatabaseAccess, QuerySource } from './sources/query/query-source.js';
 import {
@@ -32,8 +33,18 @@ export interface Finding {
   readonly absent: boolean;
 }
 
+/** What is remembered of a role that has logged in. It holds no secret. */
+type Sighting = Pick<Credential, 'source' | 'identity' | 'oid' | 'validUntil' | 'fetchedAt'>;
+
+export interface RoleEntry {
+  readonly role: string;
+  readonly source: SourceName;
+  readonly validUntil: number | undefined;
+  readonly fetchedAt: number;
+}
+
 export function serverName(database: ResolvedDatabase | undefined): string | undefined {
-  return database?.hosts.map(formatAddress).sort().join();
+  return database && [...new Set(database.hosts.map(formatAddress))].sort().join();
 }
 
 /** Two servers can hold different salts for one role, so each has its own sources and caches. */
@@ -46,19 +57,21 @@ export class ServerLookups {
   readonly hasSources: boolean;
   private readonly http: HttpSource | undefined;
   private readonly accesses: AnswerCache<DatabaseAccess>;
-  private readonly listener: NotifyListener | undefined;
+  private readonly target: LookupTarget | undefined;
+  private readonly sightings = boundedMap<Sighting>(MAX_PROVEN_ENTRIES);
+  private listener: NotifyListener | undefined;
   private readonly learnedShapes: ShapeCount[] = [];
 
   constructor(
     database: ResolvedDatabase | undefined,
-    auth: AuthConfig,
+    private readonly auth: AuthConfig,
     private readonly services: LookupServices,
   ) {
-    const { hosts, counters, log, notified } = services;
+    const { hosts, counters } = services;
     const settings = database?.auth_query;
-    const target = settings && { settings, group: () => hosts.lookupGroup(database) };
+    this.target = settings && { settings, group: () => hosts.lookupGroup(database) };
     this.name = serverName(database);
-    this.query = target && new QuerySource(target);
+    this.query = this.target && new QuerySource(this.target);
     this.http = auth.http && new HttpSource(auth.http, this.name);
     this.hasSources = Boolean(this.query ?? this.http);
     this.statusOnly = settings?.status_only ?? false;
@@ -67,12 +80,14 @@ export class ServerLookups {
     const uncounted = { hit: 0, miss: 0, stale: 0 };
     this.roles = new AnswerCache((role) => this.find(role), queue, auth.cache, counters.cache);
     this.accesses = new AnswerCache((key) => this.findAccess(key), queue, auth.cache, uncounted);
+  }
 
-    const channel = auth.cache.notify_channel;
-    if (target && channel !== undefined) {
-      const handlers = { notified, listening: () => this.invalidate() };
-      this.listener = new NotifyListener(target, channel, handlers, log);
-    }
+  listen(): void {
+    const channel = this.auth.cache.notify_channel;
+    if (!this.target || channel === undefined) return;
+    const { notified, log } = this.services;
+    const handlers = { notified, listening: () => this.invalidate() };
+    this.listener = new NotifyListener(this.target, channel, handlers, log);
   }
 
   /** Only a role that has logged in asks this, so a "no" is never reused: a new database works at once. */
@@ -84,9 +99,20 @@ export class ServerLookups {
     return value;
   }
 
-  noteLogin({ role, secret, source }: Credential): void {
+  /** True if a role that has logged in has another secret or OID than when last seen. */
+  noteLookup(credential: Credential): boolean {
+    const last = this.sightings.get(credential.role);
+    if (!last || credential.fetchedAt < last.fetchedAt) return false;
+    const changed = credential.identity !== last.identity || credential.oid !== last.oid;
+    if (changed || credential.fetchedAt > last.fetchedAt) this.remember(credential);
+    return changed;
+  }
+
+  noteLogin(credential: Credential): void {
+    const { role, secret, source } = credential;
     this.roles.prove(role);
-    // Learning from mere lookups would let a stranger see that the name he tried changed the mocks.
+    if (!this.sightings.has(role)) this.remember(credential);
+    // Learning from mere lookups would let a stranger see that trying a name changed the mocks.
     if (secret?.kind !== 'verifier' || source === 'file') return;
     if (source === 'query' && this.query?.profile.shapes.length) return;
     const shape = shapeOf(secret.verifier);
@@ -102,6 +128,20 @@ export class ServerLookups {
     const profile = this.statusOnly ? undefined : this.query?.profile;
     const own = [...(profile?.shapes ?? []), ...this.learnedShapes];
     return [...fileShapes, ...(profile && own.length === 0 ? [profile.defaultShape] : own)];
+  }
+
+  /** The cached roles, and those of the file that have logged in. */
+  entries(): RoleEntry[] {
+    const entries = new Map<string, RoleEntry>();
+    for (const [role, { value, fetchedAt }] of this.roles.answers()) {
+      if (!value.record) continue;
+      const { validUntil } = value.status ?? value.record;
+      entries.set(role, { role, source: value.record.source, validUntil, fetchedAt });
+    }
+    for (const [role, { source, validUntil, fetchedAt }] of this.sightings) {
+      if (source === 'file') entries.set(role, { role, source, validUntil, fetchedAt });
+    }
+    return [...entries.values()];
   }
 
   invalidate(role?: string): void {
@@ -130,6 +170,10 @@ export class ServerLookups {
   close(): void {
     this.listener?.close();
     this.query?.connections.close();
+  }
+
+  private remember({ role, source, identity, oid, validUntil, fetchedAt }: Credential): void {
+    this.sightings.set(role, { source, identity, oid, validUntil, fetchedAt });
   }
 
   /** "No such role" moves on to the next source. A failure does not. */

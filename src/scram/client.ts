@@ -21,12 +21,16 @@ import {
   xorInto,
 } from './primitives.js';
 import type { Password } from './saslprep.js';
-import { deriveKeys, type Salting, sameSalting, type ScramKeys } from './verifier.js';
+import { checkSalting, deriveKeys, type Salting, sameSalting, type ScramKeys } from './verifier.js';
 
 /** PBKDF2 cannot be cancelled, so this bounds how long a server can hold one of our threads. */
 export const MAX_ITERATIONS = 2_000_000;
 
-export type ClientSecret = { readonly password: Password } | { readonly keys: ScramKeys };
+export type ClientSecret =
+  | { readonly password: Password }
+  | { readonly keys: ScramKeys }
+  /** For a caller that caches what `deriveKeys` makes of a password. */
+  | { readonly derive: (salting: Salting) => Promise<ScramKeys> };
 
 export interface ClientOptions {
   readonly secret: ClientSecret;
@@ -147,6 +151,7 @@ export class ClientExchange {
         `the server asks for ${salting.iterations} SCRAM iterations, and the most allowed is ${maxIterations}`,
       );
     }
-    return deriveKeys(secret.password, salting);
+    checkSalting(salting);
+    return 'derive' in secret ? secret.derive(salting) : deriveKeys(secret.password, salting);
   }
 }

@@ -1,3 +1,4 @@
+import { isUtf8 } from 'node:buffer';
 import { messageOf } from '../../base/refusal.js';
 import { parseVerifier, ScramError } from '../../scram/index.js';
 import type { StoredSecret } from '../credential.js';
@@ -15,10 +16,13 @@ const MEANT_AS_HASH = /^\s*(SCRAM-SHA-|md5[0-9a-f]{32}\s*$)/i;
 /** A damaged hash is never taken as a plain password, which would let in whoever has read the hash. */
 export function readSecret(value: string | Buffer | null | undefined): SecretReading {
   if (!value?.length) return { secret: undefined, problem: 'the role has no password' };
+  if (typeof value !== 'string' && !isUtf8(value)) {
+    return { secret: undefined, problem: 'the secret is not UTF-8' };
+  }
   const text = value.toString();
   if (MD5_HASH.test(text)) return { secret: { kind: 'md5', hash: text } };
   if (!MEANT_AS_HASH.test(text)) {
-    return { secret: { kind: 'password', password: Buffer.from(value) } };
+    return { secret: { kind: 'password', password: text } };
   }
   try {
     return { secret: { kind: 'verifier', verifier: parseVerifier(text) } };
