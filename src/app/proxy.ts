@@ -77,7 +77,7 @@ export class ProxyService implements Service, Parts {
     const { config, logging } = options;
     const hosts = new HostDirectory(config, logging.log);
     let service: ProxyService | undefined = undefined;
-    const credentials = await Credentials.create({
+    const credentials = new Credentials({
       config,
       hosts,
       log: logging.log,
@@ -128,7 +128,7 @@ export class ProxyService implements Service, Parts {
   async prepare(config: Config): Promise<void> {
     const doorSettings = loadDoorSettings(config, this.log);
     try {
-      const applyCredentials = await this.credentials.prepare(config);
+      const applyCredentials = this.credentials.prepare(config);
       this.staged = { config, doorSettings, applyCredentials };
     } catch (error) {
       doorSettings.close();

@@ -183,7 +183,9 @@ export class Credentials {
       ({ value: finding, fetchedAt } = await server.roles.get(role, asker));
       if (server.statusOnly) finding = this.withStatus(role, finding);
     }
-    const credential = await this.maker.make(role, finding, fetchedAt, () => this.mock(role, server));
+    const credential = await this.maker.make(role, finding, fetchedAt, () =>
+      this.mock(role, server),
+    );
     if (server.noteLookup(credential) && server.name !== undefined) {
       const change = { server: server.name, role, credential };
       for (const listener of this.listeners) listener(change);
@@ -229,7 +231,8 @@ function inBackground(): Asker {
 function accessRefusal(access: DatabaseAccess, { name, dbname }: ResolvedDatabase): Refusal {
   const alias = name === dbname ? undefined : `on the server it is called "${dbname}"`;
   const options = { operatorNote: alias };
-  if (access === 'missing') return new Refusal('3D000', `database "${name}" does not exist`, options);
+  if (access === 'missing')
+    return new Refusal('3D000', `database "${name}" does not exist`, options);
   if (access === 'closed') {
     const message = `database "${name}" is not currently accepting connections`;
     return new Refusal('55000', message, options);

@@ -41,7 +41,9 @@ export class Flight<T> implements LookupJob {
         waiter.reject(signal.reason);
         this.abandoned = this.waiters.size === 0;
       };
-      const timer = patienceMs ? setTimeout(() => waiter.resolve(undefined), patienceMs) : undefined;
+      const timer = patienceMs
+        ? setTimeout(() => waiter.resolve(undefined), patienceMs)
+        : undefined;
       signal.addEventListener('abort', abort);
       this.waiters.add(waiter);
     });

@@ -47,7 +47,9 @@ export function shapeOf({ iterations, salt }: Verifier): VerifierShape {
  * sign of a real role. A small change in the counts moves only a few names to another shape.
  */
 export function mockFor(role: string, secret: Buffer, census: readonly ShapeCount[]): Verifier {
-  const shapes = census.toSorted((a, b) => a.iterations - b.iterations || a.saltBytes - b.saltBytes);
+  const shapes = census.toSorted(
+    (a, b) => a.iterations - b.iterations || a.saltBytes - b.saltBytes,
+  );
   const total = shapes.reduce((sum, { roles }) => sum + roles, 0);
   // No role's name holds a zero byte, so this digest is not the salt of any.
   const digest = createHmac('sha256', secret).update(`shape\0${role}`).digest();

@@ -117,7 +117,8 @@ export class ServerLookups {
     if (source === 'query' && this.query?.profile.shapes.length) return;
     const shape = shapeOf(secret.verifier);
     const known = this.learnedShapes.some(
-      ({ iterations, saltBytes }) => iterations === shape.iterations && saltBytes === shape.saltBytes,
+      ({ iterations, saltBytes }) =>
+        iterations === shape.iterations && saltBytes === shape.saltBytes,
     );
     if (known || this.learnedShapes.length >= MAX_SHAPES) return;
     this.learnedShapes.push({ ...shape, roles: 1 });

@@ -5,6 +5,7 @@ import type { ServerTlsSession } from '../net/tls-connect.js';
 import { Frontend } from '../protocol/codes.js';
 import { FieldReader, int32, message } from '../protocol/message.js';
 import { ClientExchange, MAX_MESSAGE_BYTES, ScramError } from '../scram/index.js';
+import { keysOfPassword } from './derived-keys.js';
 import { keyMismatch, noSecret, type ServerFailure, tlsFailure, violation } from './failure.js';
 import type { ServerSecret } from './secret.js';
 
@@ -100,7 +101,7 @@ export class Authentication {
     const offered = [];
     for (let name = fields.string(); name !== ''; name = fields.string()) offered.push(name);
     const exchange = new ClientExchange({
-      secret: secret.kind === 'keys' ? { keys: secret.keys } : { password: secret.password },
+      secret: secret.kind === 'keys' ? { keys: secret.keys } : { derive: (salting) => keysOfPassword(secret.password, salting) },
       channelBinding: channelBinding === 'disable' ? undefined : tls?.channelBinding,
       requireChannelBinding: channelBinding === 'require',
     });

@@ -50,7 +50,8 @@ function parseLine(content: string): [name: string, secret: string] {
     throw new BadLine('a quote inside the secret must be written twice');
   }
   if (name === '') throw new BadLine('the name is empty');
-  if (/[\0\ufffd]/.test(name + secret)) throw new BadLine('this is not UTF-8; save the file as UTF-8');
+  if (/[\0\ufffd]/.test(name + secret))
+    throw new BadLine('this is not UTF-8; save the file as UTF-8');
   return [truncateName(name), secret];
 }
 

@@ -105,7 +105,7 @@ export class Authentication {
     // Counted before the wait, so that hanging up does not avoid it.
     if (!earned || mismatch) throttle.record(claim, 'failed');
     if (penalty) await attempt.serve(penalty);
-    if (!earned) void this.credentials.refresh(request.resolved, request.user);
+    if (!earned) this.credentials.doubt(request.resolved, request.user);
     if (!earned || mismatch) {
       const wrong = attempt.method === 'md5' ? undefined : credential.operatorNote;
       throw passwordFailed(request.user, mismatch ?? wrong ?? wrongPassword(credential));
@@ -119,7 +119,12 @@ export class Authentication {
     const penalty = this.throttle.beforeLookup(this.claim);
     if (penalty) await attempt.serve(penalty);
     this.unproven = true;
-    const found = await this.credentials.lookup(request.resolved, request.user, attempt.signal);
+    const found = await this.credentials.lookup(
+      request.resolved,
+      request.user,
+      attempt.signal,
+      attempt.network,
+    );
     if (request.userIsText) return found;
     return {
       ...found,

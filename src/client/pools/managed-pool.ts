@@ -73,7 +73,7 @@ export class ManagedPool implements RolePool, LaneOwner {
   join({ user, proof }: Login): Member {
     this.observe(proof);
     const lane = this.forced ? this.lane(false) : this.lane(proof.secret !== undefined, proof.oid);
-    const member = new Member(this, lane, user, proof.oid);
+    const member = new Member(this, lane, user, proof.oid, proof.secret !== undefined);
     lane.add(member, proof);
     return member;
   }

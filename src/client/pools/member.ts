@@ -17,6 +17,7 @@ export class Member implements Membership {
     private readonly lane: Lane,
     readonly user: string,
     readonly oid: number | undefined,
+    readonly byPassword: boolean,
   ) {}
 
   get scope(): object {

@@ -161,9 +161,10 @@ export class Pools {
 
   *sessions(): Iterable<WatchedSession> {
     for (const pool of this.all) {
-      for (const { user, oid, client } of pool.members()) {
+      for (const { user, oid, byPassword, client } of pool.members()) {
         if (!client) continue;
-        yield { database: pool.resolved, user, oid, end: (refusal) => client.terminate(refusal) };
+        const end = (refusal: Refusal): void => client.terminate(refusal);
+        yield { database: pool.resolved, user, oid, byPassword, end };
       }
     }
   }

@@ -43,7 +43,15 @@ export async function openLookupConnection(
   });
   try {
     const endpoint = await target.group().pick(signal);
-    const client = await connectDriver({ endpoint, tls, user, database, parameters, secret, signal });
+    const client = await connectDriver({
+      endpoint,
+      tls,
+      user,
+      database,
+      parameters,
+      secret,
+      signal,
+    });
     return { client, endpoint };
   } catch (error) {
     const passing =

@@ -85,7 +85,11 @@ export class QuerySource implements CredentialSource {
   private async lookUp(client: pg.Client, role: string): Promise<RoleRecord | undefined> {
     const { sql, status_only, user, database } = this.target.settings;
     if (sql !== undefined && !status_only) {
-      const { rows } = await client.query<unknown[]>({ text: sql, values: [role], rowMode: 'array' });
+      const { rows } = await client.query<unknown[]>({
+        text: sql,
+        values: [role],
+        rowMode: 'array',
+      });
       return customRecord(role, rows);
     }
     const from = status_only ? 'pg_roles' : this.profile.verifiers;
