@@ -98,7 +98,7 @@ test('a rolling restart under load breaks no open transaction', async () => {
       await progress();
       expect(await replicas[index]!.metric('scrampool_client_connections')).toBeGreaterThan(0);
       replicas[index]!.signal('SIGTERM');
-      expect((await replicas[index]!.exited).status).toBe(0);
+      expect((await replicas[index]!.exited).code).toBe(0);
       const restarted = await startReplica(place);
       await expect
         .poll(async () => {
