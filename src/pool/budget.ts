@@ -41,6 +41,11 @@ export interface Allotment {
 export interface Account {
   /** Replaces the claim, and gives back `returned` slots. */
   report(claim: Claim, returned: number): void;
+  /**
+   * Describes what is in one of its slots, until the returned function is called. Only an allocator
+   * in another process has a use for that: it must clear up if this one dies.
+   */
+  occupy?(occupant: object): () => void;
   /** Gives back every slot. */
   close(): void;
 }

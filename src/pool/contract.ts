@@ -36,9 +36,16 @@ export type Verdict =
   /** Ends the wait: at once in an empty pool, else after `patience` without a resource coming free. */
   | { readonly kind: 'lasting'; readonly refusal: Refusal; readonly patience: number };
 
+/** Where a resource is to be opened. */
+export interface Slot {
+  /** A key of `Policy.sites`. */
+  readonly name: string;
+  occupy(occupant: object): (() => void) | undefined;
+}
+
 export interface Source<R, Q> {
   /** There is no request when the pool is warming up. */
-  open(site: string, request: Q | undefined, signal: AbortSignal): Promise<R>;
+  open(slot: Slot, request: Q | undefined, signal: AbortSignal): Promise<R>;
   judge(error: unknown, request: Q | undefined): Verdict;
   /** Rejects if an idle resource no longer works. */
   check(resource: R): Promise<void>;

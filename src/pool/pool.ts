@@ -23,6 +23,11 @@ interface Opening {
   retired: boolean;
 }
 
+function abandon(opening: Opening): void {
+  opening.retired = true;
+  opening.abort.abort();
+}
+
 /**
  * Lends resources to those who wait, first come first served. It knows nothing of what they are.
  *
@@ -125,6 +130,9 @@ export class Pool<R extends Resource, Q extends Request<R>> {
       site.offered = limits !== undefined;
       site.update({ ...(limits && { limits }), minimum: this.minimumAt(site) });
     }
+    // What is at a former site does not count toward the limits of the present ones.
+    this.retire(({ site }) => !site.offered);
+    for (const opening of this.openings) if (!opening.site.offered) abandon(opening);
     this.dispatch();
   }
 
@@ -151,10 +159,7 @@ export class Pool<R extends Resource, Q extends Request<R>> {
 
   /** Gives up on the attempts under way, without counting that as a failure. */
   abortOpenings(): void {
-    for (const opening of this.openings) {
-      opening.retired = true;
-      opening.abort.abort();
-    }
+    for (const opening of this.openings) abandon(opening);
   }
 
   /** Whatever made attempts fail may have changed. */
@@ -296,7 +301,7 @@ export class Pool<R extends Resource, Q extends Request<R>> {
     site.spare--;
     this.openings.add(opening);
     try {
-      const resource = await this.source.open(site.name, request, opening.abort.signal);
+      const resource = await this.source.open(site, request, opening.abort.signal);
       this.openings.delete(opening);
       this.backoff.succeeded();
       this.admit(resource, opening);

@@ -1,10 +1,11 @@
 import type { Account, Allotment, Budget, Claim, Limit } from './budget.js';
+import type { Slot } from './contract.js';
 
 /** Demand is the peak of one to two such spans, so that a steady load sends no reports. */
 const DEMAND_MEMORY_MS = 1000;
 
 /** The slots that one pool holds for one place to connect to, and its account with the budget. */
-export class Site {
+export class Site implements Slot {
   held = 0;
   /** Held, and neither connected nor connecting. */
   spare = 0;
@@ -98,6 +99,10 @@ export class Site {
     ) {
       this.report(state, 0);
     }
+  }
+
+  occupy(occupant: object): (() => void) | undefined {
+    return this.account.occupy?.(occupant);
   }
 
   close(): void {

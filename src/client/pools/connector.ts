@@ -1,5 +1,6 @@
 import type { Logger } from '../../base/log.js';
 import { asRefusal } from '../../base/refusal.js';
+import type { Slot } from '../../pool/contract.js';
 import type { Backend } from '../../server/backend.js';
 import type { Endpoint } from '../../server/endpoint.js';
 import { ServerFailure } from '../../server/failure.js';
@@ -7,6 +8,7 @@ import type { HostGroup } from '../../server/hosts.js';
 import { openBackend } from '../../server/open.js';
 import { loadSecret, type ServerSecret } from '../../server/secret.js';
 import type { Settings } from '../../session/settings.js';
+import { traceOf } from './backend-trace.js';
 import type { RoleKey } from './identity.js';
 import { ANY_HOST, type Target } from './target.js';
 
@@ -43,7 +45,7 @@ export class Connector {
 
   /** `prepare` runs within `server_connect`. If it fails, the backend has gone before this rejects. */
   async connect<T>(
-    site: string,
+    slot: Slot,
     parameters: Settings,
     signal: AbortSignal,
     prepare: (backend: Backend) => Promise<T>,
@@ -56,7 +58,7 @@ export class Connector {
     let reason = 'login';
     try {
       signal.throwIfAborted();
-      const backend = await this.logIn(site, parameters, attempt);
+      const backend = await this.logIn(slot, parameters, attempt);
       reason = 'connect_query';
       return await this.finish(backend, attempt.signal, prepare);
     } catch (error) {
@@ -88,17 +90,18 @@ export class Connector {
   }
 
   private async logIn(
-    site: string,
+    slot: Slot,
     parameters: Settings,
     attempt: AbortController,
   ): Promise<Backend> {
     const { hosts, resolved, user } = this.owner.target;
     const { signal } = attempt;
     const endpoint =
-      site === ANY_HOST
+      slot.name === ANY_HOST
         ? await hosts.pick(signal)
-        : hosts.candidates().find(({ label }) => label === site);
-    if (!endpoint) throw hostChanged();
+        : hosts.candidates().find(({ label }) => label === slot.name);
+    const uncounted = slot.name === ANY_HOST && resolved.cluster_max_server_connections > 0;
+    if (!endpoint || uncounted) throw hostChanged();
     this.attempts.set(attempt, { hosts, endpoint });
     const backend = await openBackend({
       endpoint,
@@ -110,6 +113,8 @@ export class Connector {
       signal,
     });
     this.places.set(backend, { hosts, endpoint });
+    const vacate = slot.occupy(traceOf(backend, endpoint, resolved));
+    if (vacate) backend.link.whenClosed(vacate);
     return backend;
   }
 

@@ -1,6 +1,12 @@
 import { now } from '../../base/clock.js';
 import { asRefusal, type Refusal } from '../../base/refusal.js';
-import { type Request, type Resource, type Source, Ticket } from '../../pool/contract.js';
+import {
+  type Request,
+  type Resource,
+  type Slot,
+  type Source,
+  Ticket,
+} from '../../pool/contract.js';
 import { Pool, type PoolEnvironment } from '../../pool/pool.js';
 import type { Backend } from '../../server/backend.js';
 import type { Settings } from '../../session/settings.js';
@@ -16,7 +22,7 @@ class Permit implements Resource {
   use: DedicatedUse | undefined;
   private listener = (): void => {};
 
-  constructor(readonly site: string) {}
+  constructor(readonly slot: Slot) {}
 
   close(): void {
     if (!this.closed) queueMicrotask(() => this.listener());
@@ -35,7 +41,7 @@ export interface DedicatedUse {
 }
 
 const PERMITS: Source<Permit, Request<Permit>> = {
-  open: (site) => Promise.resolve(new Permit(site)),
+  open: (slot) => Promise.resolve(new Permit(slot)),
   judge: (error) => ({ kind: 'request', refusal: asRefusal(error) }),
   check: () => Promise.resolve(),
   timedOut: waitTimedOut,
@@ -60,7 +66,7 @@ export class DedicatedConnections {
   ): Promise<Backend> {
     const permit = await this.permit(signal);
     try {
-      const backend = await this.connector.connect(permit.site, parameters, signal, (opened) =>
+      const backend = await this.connector.connect(permit.slot, parameters, signal, (opened) =>
         permit.retiredBy ? Promise.reject(permit.retiredBy) : Promise.resolve(opened),
       );
       permit.use = { backend, connectedAt: now(), onRetire };

@@ -1,47 +1,72 @@
-import type { ResolvedDatabase } from '../../config/model.js';
+import type { Config, ResolvedDatabase } from '../../config/model.js';
+import { resolveDatabase, resolveEntries } from '../../config/resolve.js';
+import { knownDatabase } from './target.js';
+
+export interface GateState {
+  allPaused: boolean;
+  /** By the name of a database, or of an entry that RESUME has set free. */
+  readonly paused: Map<string, boolean>;
+  readonly disabled: Set<string>;
+}
 
 /** What PAUSE, RESUME, DISABLE and ENABLE have said, over the configuration's `paused`. */
 export class Gates {
-  readonly disabled = new Set<string>();
-  allPaused = false;
-  private readonly overrides = new Map<string, boolean>();
+  constructor(
+    private config: Config,
+    readonly state: GateState = { allPaused: false, paused: new Map(), disabled: new Set() },
+  ) {}
 
   get names(): string[] {
-    return [...this.disabled, ...this.overrides.keys()];
+    return [...this.state.disabled, ...this.state.paused.keys()];
   }
 
-  isPaused({ name, entry, paused }: ResolvedDatabase): boolean {
-    return this.overrides.get(name) ?? (this.allPaused || (this.overrides.get(entry) ?? paused));
+  isPaused({ name, entry, paused: configured }: ResolvedDatabase): boolean {
+    const { allPaused, paused } = this.state;
+    return paused.get(name) ?? (allPaused || (paused.get(entry) ?? configured));
   }
 
-  pause(name: string): void {
-    this.overrides.set(name, true);
+  isDisabled(name: string): boolean {
+    return this.state.disabled.has(name);
   }
 
-  resume(database: ResolvedDatabase): void {
-    this.overrides.delete(database.name);
-    if (this.isPaused(database)) this.overrides.set(database.name, false);
+  pause(name: string | undefined): void {
+    const { state } = this;
+    if (name === undefined) {
+      state.allPaused = true;
+      state.paused.clear();
+    } else {
+      state.paused.set(knownDatabase(this.config, name).name, true);
+    }
   }
 
-  pauseAll(): void {
-    this.allPaused = true;
-    for (const [name, paused] of this.overrides) if (!paused) this.overrides.delete(name);
+  resume(name: string | undefined): void {
+    if (name !== undefined) return this.open(knownDatabase(this.config, name));
+    this.state.allPaused = false;
+    this.state.paused.clear();
+    for (const entry of resolveEntries(this.config)) this.open(entry);
   }
 
-  resumeAll(entries: readonly ResolvedDatabase[]): void {
-    this.allPaused = false;
-    this.overrides.clear();
-    for (const entry of entries) this.resume(entry);
+  disable(name: string): void {
+    this.state.disabled.add(knownDatabase(this.config, name).name);
+  }
+
+  enable(name: string): void {
+    this.state.disabled.delete(knownDatabase(this.config, name).name);
   }
 
   /** A RESUME of what the file pauses holds until the file stops pausing it. */
-  reconfigure(resolve: (name: string) => ResolvedDatabase | undefined): void {
-    for (const [name, paused] of this.overrides) {
-      const database = resolve(name);
-      if (!database || (!paused && !database.paused && !this.allPaused)) {
-        this.overrides.delete(name);
-      }
+  reconfigure(config: Config): void {
+    const { allPaused, paused, disabled } = this.state;
+    this.config = config;
+    for (const [name, isPaused] of paused) {
+      const database = resolveDatabase(config, name);
+      if (!database || !(isPaused || allPaused || database.paused)) paused.delete(name);
     }
-    for (const name of this.disabled) if (!resolve(name)) this.disabled.delete(name);
+    for (const name of disabled) if (!resolveDatabase(config, name)) disabled.delete(name);
+  }
+
+  private open(database: ResolvedDatabase): void {
+    this.state.paused.delete(database.name);
+    if (this.isPaused(database)) this.state.paused.set(database.name, false);
   }
 }

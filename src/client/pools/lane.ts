@@ -92,8 +92,6 @@ export class Lane {
     const policy = pooledPolicy(target, this.warm && !vacating);
     this.servers.setPaused(paused);
     this.servers.configure(vacating ? { ...policy, idleTimeout: 0 } : policy);
-    // A server at a site that is gone does not count toward the limits of the present ones.
-    this.servers.retire(({ site }) => !site.offered);
     this.dedicated?.permits.setPaused(paused);
     this.dedicated?.permits.configure(dedicatedPolicy(target));
   }

@@ -13,11 +13,11 @@ import { TrafficLedger } from '../traffic-ledger.js';
 import { Conditions } from './conditions.js';
 import { describePool } from './describe.js';
 import { ErrorCounts } from './error-counts.js';
-import { Gates } from './gates.js';
+import { Gates, type GateState } from './gates.js';
 import { administered, ManagedPool, type PoolServices } from './managed-pool.js';
 import type { Membership } from './membership.js';
 import type { PoolsSnapshot } from './snapshot.js';
-import { targetOf } from './target.js';
+import { knownDatabase, targetOf } from './target.js';
 
 /** In one process. Past it, a new pool takes the place of one without clients, or is refused. */
 export const MAX_POOLS = 20_000;
@@ -31,6 +31,8 @@ export interface PoolsOptions {
   readonly log: Logger;
   /** Without it, this process is the only one to count against the limits. */
   readonly budget?: Budget;
+  /** For a worker that starts after the others. */
+  readonly gates?: GateState;
   readonly maxPools?: number;
 }
 
@@ -44,7 +46,7 @@ export class Pools {
   private readonly joinable = new Map<string, ManagedPool>();
   /** These too, and those that are draining. */
   private readonly all = new Set<ManagedPool>();
-  private readonly gates = new Gates();
+  private readonly gates: Gates;
   private readonly errors = new ErrorCounts();
   private readonly ledger = new TrafficLedger();
   private readonly conditions = new Conditions();
@@ -54,6 +56,7 @@ export class Pools {
   constructor(private readonly options: PoolsOptions) {
     const { config, credentials, log, budget = new LocalBudget() } = options;
     this.config = config;
+    this.gates = new Gates(config, options.gates);
     this.services = {
       environment: { budget, now, random: Math.random },
       log,
@@ -71,7 +74,7 @@ export class Pools {
 
   join(login: Login): Membership {
     // The file may have been reloaded during the login, and a proof holds only for its own server.
-    const database = this.resolve(login.database);
+    const database = knownDatabase(this.config, login.database);
     const { hosts } = this.options;
     if (
       database !== login.resolved &&
@@ -79,7 +82,7 @@ export class Pools {
     ) {
       throw new Refusal('57P03', `database "${login.database}" has just moved: reconnect`);
     }
-    if (this.gates.disabled.has(database.name)) {
+    if (this.gates.isDisabled(database.name)) {
       throw new Refusal('57P03', `database "${database.name}" is disabled`);
     }
     return this.poolFor(database, database.force_user ?? login.user).join(login);
@@ -111,8 +114,7 @@ export class Pools {
   }
 
   resume(name?: string): void {
-    if (name === undefined) this.gates.resumeAll(resolveEntries(this.config));
-    else this.gates.resume(this.resolve(name));
+    this.gates.resume(name);
     this.applyGates();
   }
 
@@ -122,29 +124,29 @@ export class Pools {
   }
 
   reconnect(name?: string): void {
-    if (name !== undefined) this.resolve(name);
+    if (name !== undefined) knownDatabase(this.config, name);
     for (const pool of this.poolsOf(name)) pool.reconnect();
   }
 
   async waitClose(name?: string): Promise<void> {
-    if (name !== undefined) this.resolve(name);
+    if (name !== undefined) knownDatabase(this.config, name);
     await this.conditions.until(() =>
       this.poolsOf(name).every((pool) => !pool.some((lane) => lane.retiring)),
     );
   }
 
   disable(name: string): void {
-    this.gates.disabled.add(this.resolve(name).name);
+    this.gates.disable(name);
   }
 
   enable(name: string): void {
-    this.gates.disabled.delete(this.resolve(name).name);
+    this.gates.enable(name);
   }
 
   /** The host directory must have the new configuration already. */
   reconfigure(config: Config): void {
     this.config = config;
-    this.gates.reconfigure((name) => resolveDatabase(config, name));
+    this.gates.reconfigure(config);
     for (const pool of this.joinable.values()) {
       const database = resolveDatabase(config, pool.database);
       if (!database) {
@@ -177,13 +179,13 @@ export class Pools {
       (name) => {
         const database = resolveDatabase(config, name);
         const paused = database !== undefined && gates.isPaused(database);
-        return { name, paused, disabled: gates.disabled.has(name) };
+        return { name, paused, disabled: gates.isDisabled(name) };
       },
     );
     return {
       pools,
       databases,
-      paused: gates.allPaused,
+      paused: gates.state.allPaused,
       serverErrors: this.errors.entries(),
       traffic: this.ledger.entries(),
     };
@@ -196,12 +198,6 @@ export class Pools {
     await this.conditions.until(() => [...this.all].every((pool) => !pool.some((l) => !l.empty)));
     clearInterval(this.timer);
     for (const pool of this.all) pool.close();
-  }
-
-  private resolve(name: string): ResolvedDatabase {
-    const database = resolveDatabase(this.config, name);
-    if (!database) throw new Refusal('3D000', `database "${name}" does not exist`);
-    return database;
   }
 
   private poolsOf(name: string | undefined): ManagedPool[] {
@@ -242,8 +238,7 @@ export class Pools {
   }
 
   private closeGate(name: string | undefined): void {
-    if (name === undefined) this.gates.pauseAll();
-    else this.gates.pause(this.resolve(name).name);
+    this.gates.pause(name);
     this.applyGates();
   }
 

@@ -1,5 +1,5 @@
 import type { Refusal } from '../../base/refusal.js';
-import type { Source, Verdict } from '../../pool/contract.js';
+import type { Slot, Source, Verdict } from '../../pool/contract.js';
 import { ServerConnection } from '../../server/connection.js';
 import { Settings } from '../../session/settings.js';
 import type { Connector, Owner } from './connector.js';
@@ -14,13 +14,13 @@ export class ServerSource implements Source<ServerConnection, ServerRequest> {
   ) {}
 
   open(
-    site: string,
+    slot: Slot,
     request: ServerRequest | undefined,
     signal: AbortSignal,
   ): Promise<ServerConnection> {
     const { owner } = this;
     const parameters = request?.startupParameters ?? Settings.NONE;
-    return this.connector.connect(site, parameters, signal, async (backend) => {
+    return this.connector.connect(slot, parameters, signal, async (backend) => {
       const server = new ServerConnection(backend, parameters, owner.log);
       await server.initialize(owner.target.settings.pool.connect_query);
       server.whenClosed((error) => {

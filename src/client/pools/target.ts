@@ -1,10 +1,11 @@
+import { Refusal } from '../../base/refusal.js';
 import type { Config, PoolSettings, ResolvedDatabase, SecretConfig } from '../../config/model.js';
-import { poolSettings, userSettings } from '../../config/resolve.js';
+import { poolSettings, resolveDatabase, userSettings } from '../../config/resolve.js';
 import type { Limit } from '../../pool/budget.js';
 import type { Policy } from '../../pool/contract.js';
 import type { HostDirectory, HostGroup } from '../../server/hosts.js';
 
-/** The one site of a pool whose hosts have no limit of their own. */
+/** The one site of a pool whose hosts have no limit of their own, or that is waiting for a host. */
 export const ANY_HOST = '';
 
 /** All that one configuration says about the pool of one database and role. */
@@ -16,6 +17,12 @@ export interface Target {
   /** What logs in to the server for clients that bring no key, or under `force_user`. */
   readonly secret: SecretConfig;
   readonly roleLimit: number;
+}
+
+export function knownDatabase(config: Config, name: string): ResolvedDatabase {
+  const database = resolveDatabase(config, name);
+  if (!database) throw new Refusal('3D000', `database "${name}" does not exist`);
+  return database;
 }
 
 export function targetOf(
@@ -84,14 +91,13 @@ function sitesOf({ resolved, user, roleLimit, hosts }: Target, size: Limit): Pol
     ...limit(`role\0${user}`, roleLimit),
   ];
   const perHost = resolved.cluster_max_server_connections;
-  if (perHost === 0) return new Map([[ANY_HOST, limits]]);
+  const candidates = perHost === 0 ? [] : hosts.candidates();
+  if (candidates.length === 0) return new Map([[ANY_HOST, limits]]);
   return new Map(
-    hosts
-      .candidates()
-      .map(({ label }) => [
-        label,
-        [...limits, ...limit(`host\0${resolved.cluster}\0${label}`, perHost)],
-      ]),
+    candidates.map(({ label }) => [
+      label,
+      [...limits, ...limit(`host\0${resolved.cluster}\0${label}`, perHost)],
+    ]),
   );
 }
 

@@ -1,0 +1,186 @@
+import { randomBytes } from 'node:crypto';
+import type { Execute } from '../admin/execute.js';
+import type { ThrottleEvent } from '../auth/throttle.js';
+import { now } from '../base/clock.js';
+import { originOf, WORKER_TAGS } from '../client/cancel-key.js';
+import { LocalLimits } from '../client/limits.js';
+import { Gates } from '../client/pools/gates.js';
+import type { Config } from '../config/model.js';
+import type { Listener } from '../net/listener.js';
+import type { Logging } from '../observe/logger.js';
+import { type Counters, lastingCounters } from '../observe/snapshot.js';
+import { LocalBudget } from '../pool/local-budget.js';
+import type { Briefing, ParentCalls } from './calls.js';
+import { ProcessGoneError } from './channel.js';
+import { Holdings } from './holdings.js';
+import { WorkerProcess } from './worker-process.js';
+
+/** A worker that dies young is replaced after this long, so that a lasting fault does not spin. */
+const RESTART_DELAY_MS = 1000;
+/** How much of the throttle's past a replacement is told. */
+const THROTTLE_HISTORY = { events: 10_000, ms: 300_000 };
+
+/** The worker processes: starts them, answers their calls, and replaces those that die. */
+export class Crew {
+  /** Those that have been briefed. Whatever is sent to one now finds it up to date. */
+  readonly members = new Set<WorkerProcess>();
+  readonly gates: Gates;
+  /** Of the workers that have died. */
+  counters: Counters = lastingCounters([]);
+  /** A worker that dies is replaced only while `serving`. */
+  phase: 'starting' | 'serving' | 'draining' | 'stopping' = 'starting';
+
+  /** One for each dead worker whose backends have not all exited. */
+  private readonly reclaims = new Set<Promise<void>>();
+  private readonly processes = new Set<WorkerProcess>();
+  private readonly budget = new LocalBudget();
+  private readonly limits = new LocalLimits();
+  private readonly startSecret = randomBytes(32);
+  private readonly throttleEvents: { event: ThrottleEvent; at: number }[] = [];
+
+  constructor(
+    public config: Config,
+    private readonly logging: Logging,
+    private readonly execute: Execute,
+  ) {
+    this.gates = new Gates(config);
+    // A worker also exits by itself when its parent is killed, unless it is stuck.
+    process.on('exit', () => this.processes.forEach((worker) => worker.kill()));
+  }
+
+  /** Resolves when the worker could serve clients. */
+  async start(number: number): Promise<WorkerProcess> {
+    const startedAt = now();
+    const holdings = new Holdings(this.budget, this.limits, (account, allotment) =>
+      worker.channel.notify('allot', account, allotment),
+    );
+    let hello!: () => void;
+    const loaded = new Promise<void>((resolve) => (hello = resolve));
+    const calls = { hello, ...this.callsFor(number, holdings) };
+    const worker: WorkerProcess = new WorkerProcess(number, calls, this.logging.sink);
+    this.processes.add(worker);
+    void worker.ended.then((cause) => this.bury(worker, holdings, cause, now() - startedAt));
+
+    const cause = await Promise.race([loaded, worker.ended]);
+    if (cause !== undefined) throw new Error(`worker ${number} could not start: ${cause}`);
+    this.members.add(worker);
+    await this.orKill(worker, worker.channel.call('start', this.briefing(number)));
+    return worker;
+  }
+
+  async listen(worker: WorkerProcess): Promise<Listener['addresses']> {
+    const addresses = await this.orKill(worker, worker.channel.call('listen'));
+    this.logging.log.info({ worker: worker.number, workerPid: worker.pid }, 'a worker has started');
+    return addresses;
+  }
+
+  /** The answers of the workers. One that dies meanwhile gives none. */
+  async ask<T>(
+    question: (worker: WorkerProcess) => Promise<T>,
+    workers: Iterable<WorkerProcess> = this.members,
+  ): Promise<T[]> {
+    const outcomes = await Promise.allSettled([...workers].map(question));
+    return outcomes.flatMap((outcome) => {
+      if (outcome.status === 'fulfilled') return [outcome.value];
+      if (outcome.reason instanceof ProcessGoneError) return [];
+      throw outcome.reason;
+    });
+  }
+
+  reconfigure(config: Config): void {
+    this.config = config;
+    this.gates.reconfigure(config);
+  }
+
+  async reclaimed(): Promise<void> {
+    // A worker's calls fail as its channel closes, a moment before it is buried.
+    const dying = [...this.processes].filter(({ connected }) => !connected);
+    await Promise.all(dying.map(({ ended }) => ended));
+    await Promise.all(this.reclaims);
+  }
+
+  async stop(): Promise<void> {
+    this.phase = 'stopping';
+    await this.ask((worker) => worker.channel.call('close'));
+    for (const worker of this.processes) worker.kill();
+    await Promise.all([...this.processes].map((worker) => worker.ended));
+  }
+
+  private async orKill<T>(worker: WorkerProcess, step: Promise<T>): Promise<T> {
+    try {
+      return await step;
+    } catch (error) {
+      worker.kill();
+      throw error;
+    }
+  }
+
+  private briefing(worker: number): Briefing {
+    const { config, startSecret } = this;
+    const { format } = config.log;
+    const since = now() - THROTTLE_HISTORY.ms;
+    return {
+      worker,
+      config,
+      logFormat: format === 'auto' ? (process.stderr.isTTY ? 'text' : 'json') : format,
+      startSecret,
+      gates: this.gates.state,
+      throttleEvents: this.throttleEvents.filter(({ at }) => at > since).map(({ event }) => event),
+    };
+  }
+
+  private callsFor(number: number, holdings: Holdings): Omit<ParentCalls, 'hello'> {
+    const others = (): WorkerProcess[] => [...this.members].filter((w) => w.number !== number);
+    return {
+      execute: this.execute,
+      takeSeats: (seats) => holdings.takeSeats(seats),
+      giveSeats: (keys) => holdings.giveSeats(keys),
+      report: (account, claim, returned) => holdings.report(account, claim, returned),
+      closeAccount: (account) => holdings.closeAccount(account),
+      backendOpened: (account, backend, trace) => holdings.backendOpened(account, backend, trace),
+      backendGone: (backend) => holdings.backendGone(backend),
+      cancel: async (key) => {
+        const owner = others().filter((w) => w.number % WORKER_TAGS === originOf(key).worker);
+        return (await this.ask(({ channel }) => channel.call('cancel', key), owner)).includes(true);
+      },
+      throttle: (event) => {
+        if (this.throttleEvents.push({ event, at: now() }) > THROTTLE_HISTORY.events) {
+          this.throttleEvents.shift();
+        }
+        for (const { channel } of others()) channel.notify('throttle', event);
+      },
+      vacate: async (hostsId, dbname) => {
+        await this.ask(({ channel }) => channel.call('vacate', hostsId, dbname), others());
+      },
+    };
+  }
+
+  private bury(worker: WorkerProcess, holdings: Holdings, cause: string, ageMs: number): void {
+    const { log } = this.logging;
+    this.processes.delete(worker);
+    this.members.delete(worker);
+    this.counters = lastingCounters([this.counters, worker.lastSnapshot]);
+    if (this.phase === 'starting' || this.phase === 'stopping') return;
+    log.error({ worker: worker.number, workerPid: worker.pid, reason: cause }, 'a worker has died');
+
+    // Loaded only now, since the parent has no other use for a database driver.
+    const reclaim = import('./orphans.js')
+      .then(({ Orphans }) => {
+        const orphans = new Orphans(this.config, log);
+        return holdings.reclaim((trace) => orphans.exited(trace));
+      })
+      .finally(() => this.reclaims.delete(reclaim));
+    this.reclaims.add(reclaim);
+    setTimeout(() => void this.replace(worker.number), Math.max(0, RESTART_DELAY_MS - ageMs));
+  }
+
+  private async replace(number: number): Promise<void> {
+    if (this.phase !== 'serving') return;
+    try {
+      const worker = await this.start(number);
+      if (this.phase === 'serving') await this.listen(worker);
+    } catch (err) {
+      this.logging.log.error({ worker: number, err }, 'could not replace a worker');
+    }
+  }
+}

@@ -1,0 +1,111 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import type pg from 'pg';
+import { now } from '../base/clock.js';
+import type { Logger } from '../base/log.js';
+import type { BackendTrace } from '../client/pools/backend-trace.js';
+import type { Config } from '../config/model.js';
+import { resolveDatabase } from '../config/resolve.js';
+import { int32 } from '../protocol/message.js';
+import { sendCancel } from '../server/cancel.js';
+import { connectDriver } from '../server/driver.js';
+import { loadSecret } from '../server/secret.js';
+
+const POLL_MS = 100;
+const CANCEL_AGAIN_MS = 1000;
+const STEP_LIMIT_MS = 5000;
+/** How long a backend that cannot be watched is given to exit, after its query was cancelled. */
+const UNWATCHED_GRACE_MS = 1000;
+
+/**
+ * Sees the backends of a dead worker out. One that is idle exits by itself, but one that is running
+ * a query would not notice its closed socket until that ends.
+ */
+export class Orphans {
+  private readonly byServer = new Map<string, Map<BackendTrace, () => void>>();
+
+  constructor(
+    private readonly config: Config,
+    private readonly log: Logger,
+  ) {}
+
+  exited(trace: BackendTrace | undefined): Promise<void> {
+    if (!trace) return sleep(UNWATCHED_GRACE_MS);
+    const server = [trace.endpoint.label, ...trace.endpoint.addresses].join(' ');
+    let remaining = this.byServer.get(server);
+    if (!remaining) {
+      const orphans = (remaining = new Map());
+      this.byServer.set(server, orphans);
+      queueMicrotask(() => void this.seeOut(trace, orphans));
+    }
+    return new Promise((resolve) => remaining.set(trace, resolve));
+  }
+
+  private async seeOut(
+    sample: BackendTrace,
+    remaining: Map<BackendTrace, () => void>,
+  ): Promise<void> {
+    let watcher: pg.Client | undefined;
+    try {
+      watcher = await this.connect(sample);
+      await watch(watcher, remaining);
+    } catch (err) {
+      this.log.warn(
+        { err, host: sample.endpoint.label },
+        "cannot watch a dead worker's backends exit, so they are cancelled and taken as gone",
+      );
+      await cancelAll(remaining.keys());
+      await sleep(UNWATCHED_GRACE_MS);
+      for (const resolve of remaining.values()) resolve();
+    } finally {
+      void watcher?.end().catch(() => {});
+    }
+  }
+
+  private async connect({ database, endpoint }: BackendTrace): Promise<pg.Client> {
+    const query = resolveDatabase(this.config, database)?.auth_query;
+    if (!query) throw new Error('there is no auth.query user to ask with');
+    return connectDriver({
+      endpoint,
+      tls: query.tls,
+      user: query.user,
+      database: query.database,
+      secret: await loadSecret(query),
+      signal: AbortSignal.timeout(STEP_LIMIT_MS),
+    });
+  }
+}
+
+async function watch(watcher: pg.Client, remaining: Map<BackendTrace, () => void>): Promise<void> {
+  let cancelledAt = -Infinity;
+  while (remaining.size > 0) {
+    const query = {
+      text: 'SELECT pid FROM pg_catalog.pg_stat_activity',
+      query_timeout: STEP_LIMIT_MS,
+    };
+    const alive = new Set((await watcher.query<{ pid: number }>(query)).rows.map(({ pid }) => pid));
+    const gone = [...remaining].filter(([trace]) => !alive.has(trace.processId));
+    for (const [trace, resolve] of gone) {
+      remaining.delete(trace);
+      // A backend leaves pg_stat_activity a moment before it stops counting toward limits.
+      setTimeout(resolve, POLL_MS);
+    }
+    if (now() - cancelledAt >= CANCEL_AGAIN_MS) {
+      await cancelAll(remaining.keys());
+      cancelledAt = now();
+    }
+    await sleep(POLL_MS);
+  }
+}
+
+async function cancelAll(traces: Iterable<BackendTrace>): Promise<void> {
+  await Promise.allSettled(
+    [...traces].map(async ({ endpoint, tls, encrypted, processId, cancelKey }) => {
+      if (!cancelKey) return;
+      await sendCancel(
+        { endpoint, tls, encryption: encrypted ? 'required' : 'none' },
+        Buffer.concat([int32(processId), cancelKey]),
+        AbortSignal.timeout(STEP_LIMIT_MS),
+      );
+    }),
+  );
+}

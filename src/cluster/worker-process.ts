@@ -1,0 +1,73 @@
+import cluster, { type Worker } from 'node:cluster';
+import { createInterface } from 'node:readline';
+import { setTimeout as sleep } from 'node:timers/promises';
+import type { LogSink } from '../observe/log-sink.js';
+import type { Snapshot } from '../observe/snapshot.js';
+import type { ParentCalls, WorkerCalls } from './calls.js';
+import { Channel } from './channel.js';
+
+/** A worker that takes longer than this is reported as it last was, so that one cannot stop a scrape. */
+const SNAPSHOT_LIMIT_MS = 3000;
+/** Covers the moment before a worker's own code listens for the signal. Node 20 lacks it. */
+const NO_DEBUGGER = '--disable-sigusr1';
+
+export function prepareForks(entry: string): void {
+  // Left to the kernel, most connections would go to one or two workers.
+  cluster.schedulingPolicy = cluster.SCHED_RR;
+  const guard = process.allowedNodeEnvironmentFlags.has(NO_DEBUGGER) ? [NO_DEBUGGER] : [];
+  cluster.setupPrimary({
+    exec: entry,
+    args: [],
+    execArgv: [...process.execArgv, ...guard],
+    serialization: 'advanced',
+    stdio: ['ignore', 'ignore', 'pipe', 'ipc'],
+  });
+}
+
+/** A worker, as its parent sees it. */
+export class WorkerProcess {
+  readonly channel: Channel<WorkerCalls>;
+  /** Resolves to the signal or status that ended it, once all that it sent has been read. */
+  readonly ended: Promise<string>;
+  lastSnapshot: Partial<Snapshot> = {};
+  private readonly worker: Worker = cluster.fork();
+  private asking: Promise<unknown> | undefined;
+
+  constructor(
+    readonly number: number,
+    calls: ParentCalls,
+    sink: LogSink,
+  ) {
+    const { worker } = this;
+    this.channel = new Channel(worker, calls);
+    const { stderr } = worker.process;
+    if (stderr) createInterface({ input: stderr }).on('line', (line) => sink.write(`${line}\n`));
+    this.ended = new Promise((resolve) => {
+      worker.process.on('close', (status, signal) => resolve(signal ?? `status ${status}`));
+      worker.on('error', (error) => {
+        if (worker.process.pid === undefined) resolve(error.message);
+      });
+    });
+    worker.on('disconnect', () => this.kill());
+  }
+
+  get pid(): number | undefined {
+    return this.worker.process.pid;
+  }
+
+  get connected(): boolean {
+    return this.worker.isConnected();
+  }
+
+  async refreshSnapshot(): Promise<void> {
+    this.asking ??= this.channel
+      .call('snapshot')
+      .then((snapshot) => (this.lastSnapshot = snapshot))
+      .finally(() => (this.asking = undefined));
+    await Promise.race([this.asking, sleep(SNAPSHOT_LIMIT_MS, undefined, { ref: false })]);
+  }
+
+  kill(): void {
+    this.worker.process.kill('SIGKILL');
+  }
+}

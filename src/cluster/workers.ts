@@ -1,0 +1,119 @@
+import type { Order } from '../admin/command.js';
+import type { Execute } from '../admin/execute.js';
+import type { DrainMode, Listings, Service } from '../admin/service.js';
+import { WORKER_TAGS } from '../client/cancel-key.js';
+import type { Config } from '../config/model.js';
+import { socketPath } from '../net/addresses.js';
+import { type Listener, removeStaleSocket } from '../net/listener.js';
+import type { Logging } from '../observe/logger.js';
+import { processSnapshot } from '../observe/process.js';
+import { combine, joinSnapshots, type Snapshot } from '../observe/snapshot.js';
+import { Crew } from './crew.js';
+import { prepareForks, type WorkerProcess } from './worker-process.js';
+
+export interface WorkersOptions {
+  readonly config: Config;
+  readonly logging: Logging;
+  readonly execute: Execute;
+}
+
+/** How the lists of several workers become one. Each counts its servers from 1. */
+const MERGERS: { [Kind in keyof Listings]: (entries: Listings[Kind][]) => Listings[Kind][] } = {
+  clients: (entries) => entries.map((e) => ({ ...e, linkedId: uniqueId(e.linkedId, e.worker) })),
+  servers: (entries) => entries.map((e) => ({ ...e, id: uniqueId(e.id, e.worker) })),
+  pins: (entries) => entries,
+  credentials: (entries) =>
+    combine(
+      entries,
+      ({ role, server }) => `${role}\0${server}`,
+      (a, b) => ({ ...(a.ageMs <= b.ageMs ? a : b), keyHeld: a.keyHeld || b.keyHeld }),
+    ),
+  peers: (entries) =>
+    combine(
+      entries,
+      ({ host, port }) => `${host}\0${port}`,
+      (first) => first,
+    ),
+};
+
+function uniqueId(id: number | undefined, worker: number): number | undefined {
+  return id === undefined ? undefined : id * WORKER_TAGS + (worker % WORKER_TAGS);
+}
+
+/** Several workers, made to look like one process to the console, the metrics and the signals. */
+export class Workers implements Service {
+  private staged: { config: Config; workers: Set<WorkerProcess> } | undefined;
+
+  private constructor(
+    private readonly crew: Crew,
+    private readonly founders: readonly WorkerProcess[],
+    private readonly logging: Logging,
+  ) {}
+
+  /** `entry` is the file that each worker runs. */
+  static async create(options: WorkersOptions, count: number, entry: string): Promise<Workers> {
+    const crew = new Crew(options.config, options.logging, options.execute);
+    prepareForks(entry);
+    const starts = Array.from({ length: count }, (_, index) => crew.start(index + 1));
+    return new Workers(crew, await Promise.all(starts), options.logging);
+  }
+
+  async listen(): Promise<Listener['addresses']> {
+    const { crew } = this;
+    const { unix_socket_dir: directory, port } = crew.config.listen;
+    if (directory !== undefined) await removeStaleSocket(socketPath(directory, port));
+    const [addresses] = await Promise.all(this.founders.map((worker) => crew.listen(worker)));
+    crew.phase = 'serving';
+    return addresses!;
+  }
+
+  async snapshot(): Promise<Snapshot> {
+    const { crew } = this;
+    await crew.ask((worker) => worker.refreshSnapshot());
+    const workers = [...crew.members].map(({ lastSnapshot }) => lastSnapshot);
+    return joinSnapshots([processSnapshot(0, this.logging.counts()), crew.counters, ...workers]);
+  }
+
+  async list<Kind extends keyof Listings>(kind: Kind): Promise<Listings[Kind][]> {
+    const lists = await this.crew.ask(({ channel }) => channel.call('list', kind));
+    return MERGERS[kind](lists.flat() as Listings[Kind][]);
+  }
+
+  async carryOut(order: Order): Promise<boolean> {
+    const { crew } = this;
+    const { kind } = order;
+    if (kind === 'pause' || kind === 'kill') crew.gates.pause(order.database);
+    else if (kind === 'resume') crew.gates.resume(order.database);
+    else if (kind === 'disable' || kind === 'enable') crew.gates[kind](order.database);
+    const found = await crew.ask(({ channel }) => channel.call('carryOut', order));
+    if (kind === 'pause' || kind === 'wait_close') await crew.reclaimed();
+    return kind !== 'kill_client' || found.includes(true);
+  }
+
+  async prepare(config: Config): Promise<void> {
+    this.staged = { config, workers: new Set(this.crew.members) };
+    await this.crew.ask(({ channel }) => channel.call('prepare', config));
+  }
+
+  async commit(): Promise<void> {
+    const { crew } = this;
+    const { config, workers } = this.staged!;
+    crew.reconfigure(config);
+    // One that was briefed during the reload has the old file, and its successor gets the new.
+    for (const worker of crew.members) if (!workers.has(worker)) worker.kill();
+    await crew.ask(({ channel }) => channel.call('commit'), workers);
+  }
+
+  async abandon(): Promise<void> {
+    await this.crew.ask(({ channel }) => channel.call('abandon'));
+  }
+
+  async drain(mode: DrainMode): Promise<void> {
+    if (this.crew.phase === 'serving') this.crew.phase = 'draining';
+    await this.crew.ask(({ channel }) => channel.call('drain', mode));
+  }
+
+  close(): Promise<void> {
+    return this.crew.stop();
+  }
+}
