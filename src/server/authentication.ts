@@ -101,7 +101,10 @@ export class Authentication {
     const offered = [];
     for (let name = fields.string(); name !== ''; name = fields.string()) offered.push(name);
     const exchange = new ClientExchange({
-      secret: secret.kind === 'keys' ? { keys: secret.keys } : { derive: (salting) => keysOfPassword(secret.password, salting) },
+      secret:
+        secret.kind === 'keys'
+          ? { keys: secret.keys }
+          : { derive: (salting) => keysOfPassword(secret.password, salting) },
       channelBinding: channelBinding === 'disable' ? undefined : tls?.channelBinding,
       requireChannelBinding: channelBinding === 'require',
     });

@@ -9,6 +9,8 @@ export interface Backend {
   readonly unread: Buffer;
   readonly addresses: LinkAddresses;
   readonly processId: number;
+  /** The secret of its BackendKeyData. Empty if the server sent none. */
+  readonly cancelKey: Buffer;
   /** The ParameterStatus values, in the server's order and spelling. */
   readonly parameters: ReadonlyMap<ByteString, ByteString>;
   /** Whole NoticeResponse messages from the login. */

@@ -1,4 +1,4 @@
-import type { ByteString } from '../base/bytes.js';
+import { type ByteString, NO_BYTES } from '../base/bytes.js';
 import { isSocketDirectory } from '../config/address.js';
 import type { ServerTls } from '../config/model.js';
 import { Authentication } from './authentication.js';
@@ -105,6 +105,7 @@ function backendOf(transport: Transport, greeting: Greeting, tls: ServerTls): Ba
     unread: reader.release(),
     addresses: link.addresses(),
     processId: keyData?.readInt32BE(0) ?? 0,
+    cancelKey: keyData?.subarray(4) ?? NO_BYTES,
     parameters,
     notices,
     cancel: (signal) =>

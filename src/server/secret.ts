@@ -18,14 +18,19 @@ export async function loadSecret(entry: Readonly<SecretConfig>): Promise<ServerS
   const { password, password_file, scram_keys } = entry;
   try {
     if (scram_keys !== undefined) return { kind: 'keys', keys: parseKeys(scram_keys) };
-    if (password_file !== undefined) {
-      return { kind: 'password', password: await readPassword(password_file) };
-    }
+    if (password_file !== undefined) return secretOf(await readPassword(password_file));
   } catch (cause) {
     const key = scram_keys === undefined ? 'password_file' : 'scram_keys';
     throw noSecret(`cannot use ${key}: ${messageOf(cause)}`, cause);
   }
-  return password === undefined ? { kind: 'none' } : { kind: 'password', password };
+  return password === undefined ? { kind: 'none' } : secretOf(password);
+}
+
+/** As in PostgreSQL and PgBouncer, a password that looks like an MD5 hash is one. */
+function secretOf(password: string): ServerSecret {
+  return /^md5[0-9a-f]{32}$/.test(password)
+    ? { kind: 'md5', hash: password }
+    : { kind: 'password', password };
 }
 
 async function readPassword(file: string): Promise<string> {

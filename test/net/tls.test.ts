@@ -86,7 +86,10 @@ describe('accepting', () => {
   test('gives the binding data and the cipher', async () => {
     const { channelBinding, peer, link } = await accept({});
     expect([channelBinding, peer]).toEqual([hashed('sha256', server.cert), undefined]);
-    expect(link.addresses()).toMatchObject({ address: '127.0.0.1', tls: /^TLSv1.3\/TLS_/ });
+    expect(link.addresses()).toMatchObject({
+      address: '127.0.0.1',
+      tls: expect.stringMatching(/^TLSv1.3\/TLS_/),
+    });
   });
 
   test('direct TLS needs ALPN', async () => {

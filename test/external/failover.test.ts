@@ -1,0 +1,236 @@
+import type pg from 'pg';
+import { expect, test } from 'vitest';
+import {
+  type Address,
+  type Cluster,
+  failure,
+  type Login,
+  type RunningProxy,
+  scalar,
+  startPostgres,
+  startProxy,
+  startRelay,
+  waitFor,
+} from '../support/index.js';
+
+/** What the docs promise between a promotion and the first transaction on the new primary. */
+const FAILOVER_MS = 2000;
+
+const label = ({ host, port }: Address) => `${host}:${port}`;
+const portOf = (client: pg.Client) => scalar(client, 'SELECT inet_server_port()');
+
+async function startReplication(standbyCount = 1) {
+  const primary = await startPostgres();
+  await primary.installLookup();
+  const login = await primary.createLogin();
+  await primary.sql(
+    `CREATE TABLE ledger (entry int); GRANT ALL ON ledger TO PUBLIC`,
+    [],
+    login.database,
+  );
+  const standbys = [];
+  for (let count = 0; count < standbyCount; count++) {
+    standbys.push(await startPostgres({ standbyOf: primary }));
+  }
+  return { primary, standby: standbys[0]!, standbys, login };
+}
+
+function proxyFor(server: Cluster, hosts: Address[], cluster = {}, more = {}) {
+  const databases = {
+    '*': { cluster: 'main' },
+    '*_ro': { cluster: 'main', dbname: '$1', target: 'prefer-standby' },
+  };
+  const clusters = { main: { hosts: hosts.map(label), ...cluster } };
+  return startProxy({ clusters, databases, ...more }, { server });
+}
+
+function readOnly(login: Login) {
+  return { ...login, database: `${login.database}_ro` };
+}
+
+function untilHost(proxy: RunningProxy, host: Address, role: string) {
+  return waitFor(() => proxy.metric('scrampool_host_up', { host: label(host), role }));
+}
+
+function untilDown(proxy: RunningProxy, host: Address) {
+  return waitFor(async () => !(await proxy.metric('scrampool_host_up', { host: label(host) })));
+}
+
+async function caughtUp(primary: Cluster, standby: Cluster) {
+  const [{ lsn } = {}] = await primary.sql('SELECT pg_current_wal_flush_lsn()::text AS lsn');
+  const sql = 'SELECT WHERE pg_last_wal_replay_lsn() >= $1';
+  await waitFor(async () => (await standby.sql(sql, [lsn])).length);
+}
+
+async function millisecondsOf(work: () => Promise<unknown>) {
+  const start = performance.now();
+  await work();
+  return performance.now() - start;
+}
+
+test.each([
+  ['a switchover', 'stop', {}],
+  ['a crash', 'crash', {}],
+  ['a crash, with a limit for each host', 'crash', { max_server_connections: 10 }],
+] as const)('after %s, only clients that held a server notice', async (_name, ending, cluster) => {
+  const { primary, standby, login } = await startReplication();
+  const proxy = await proxyFor(primary, [standby, primary], cluster);
+  const [idle, queued, inTransaction, pinned] = [
+    await proxy.connect(login),
+    await proxy.connect(login),
+    await proxy.connect(login),
+    await proxy.connect(login),
+  ];
+  const insert = (entry: number) => ({
+    name: 'insert',
+    text: "INSERT INTO ledger VALUES ($1) RETURNING current_setting('app.tenant') AS tenant",
+    values: [entry],
+  });
+  await idle.query("SET app.tenant = 'north'");
+  await inTransaction.query('BEGIN; INSERT INTO ledger VALUES (-1)');
+  await pinned.query('SELECT pg_advisory_lock(1)');
+  await idle.query(insert(1));
+  await caughtUp(primary, standby);
+
+  await primary[ending]();
+  await untilDown(proxy, primary);
+  const waiting = queued.query('INSERT INTO ledger VALUES (2)');
+  await standby.promote();
+  expect(await millisecondsOf(() => waiting)).toBeLessThan(FAILOVER_MS);
+
+  expect((await idle.query(insert(3))).rows).toEqual([{ tenant: 'north' }]);
+  await failure(inTransaction.query('COMMIT'));
+  await failure(pinned.query('SELECT 1'));
+  expect([idle.errors, queued.errors]).toEqual([[], []]);
+  expect(await scalar(idle, 'SELECT array_agg(entry ORDER BY entry) FROM ledger')).toEqual([
+    1, 2, 3,
+  ]);
+
+  const newcomer = { ...(await standby.createRole()), database: login.database };
+  expect(await portOf(await proxy.connect(newcomer))).toBe(standby.port);
+  await untilHost(proxy, standby, 'primary');
+});
+
+test('a primary that hangs is left, and is not taken back when it wakes', async () => {
+  const { primary, standby, login } = await startReplication();
+  const relay = await startRelay(primary, { record: false });
+  const proxy = await proxyFor(primary, [relay, standby]);
+  const [idle, stuck] = [await proxy.connect(login), await proxy.connect(login)];
+  await stuck.query('BEGIN');
+  expect(await portOf(idle)).toBe(primary.port);
+
+  await standby.promote();
+  relay.stall();
+  const lost = failure(stuck.query('INSERT INTO ledger VALUES (1); COMMIT'));
+  const elapsed = await millisecondsOf(async () => {
+    await untilDown(proxy, relay);
+    expect(await portOf(idle)).toBe(standby.port);
+  });
+  expect(elapsed).toBeLessThan(FAILOVER_MS);
+  await lost;
+  expect(await scalar(idle, 'SELECT count(*)::int FROM ledger')).toBe(0);
+
+  const seen = proxy.logs.length;
+  relay.resume();
+  await proxy.waitForLog(new RegExp(`"host":"${label(relay)}".*keeping the present one`), seen);
+  expect(await portOf(idle)).toBe(standby.port);
+
+  await standby.crash();
+  await proxy.waitForLog('reload to use it anyway');
+  await proxy.reload();
+  expect(await portOf(idle)).toBe(primary.port);
+});
+
+test('of two primaries the present one is kept, and a new proxy refuses to guess', async () => {
+  const { primary, standby, login } = await startReplication();
+  const proxy = await proxyFor(primary, [standby, primary], {}, { admin: { users: [login.user] } });
+  const client = await proxy.connect(login);
+  await standby.promote();
+  expect(await proxy.waitForLog('keeping the present one')).toMatchObject({ level: 'error' });
+  expect(await portOf(client)).toBe(primary.port);
+  const console = await proxy.connect({ ...login, database: 'scrampool' });
+  expect((await console.query('SHOW HOSTS')).rows).toMatchObject([
+    { role: 'primary' },
+    { role: 'primary' },
+  ]);
+
+  const fresh = await proxyFor(primary, [standby, primary]);
+  await fresh.waitForLog('refusing to guess');
+  const port = fresh.connect(login).then(portOf);
+  await primary.stop();
+  expect(await port).toBe(standby.port);
+});
+
+test('standbys share the reads; lag or a stop takes one out; the primary stands in', async () => {
+  const { primary, standbys, login } = await startReplication(2);
+  const [first, second] = standbys as [Cluster, Cluster];
+  const proxy = await proxyFor(primary, [primary, first, second], { max_lag: '1s' });
+  for (const standby of standbys) await untilHost(proxy, standby, 'standby');
+  const readers = await Promise.all([1, 2, 3, 4].map(() => proxy.connect(readOnly(login))));
+  const servedBy = async (...servers: Cluster[]) => {
+    for (const reader of readers) await reader.query('BEGIN');
+    const ports = new Set(await Promise.all(readers.map(portOf)));
+    for (const reader of readers) await reader.query('COMMIT');
+    return ports.size === servers.length && servers.every(({ port }) => ports.has(port));
+  };
+  expect(await servedBy(first, second)).toBe(true);
+
+  await first.sql('SELECT pg_wal_replay_pause()');
+  await primary.createRole();
+  await waitFor(() => servedBy(second));
+  await second.stop();
+  await untilDown(proxy, second);
+  expect(await servedBy(primary)).toBe(true);
+  await first.sql('SELECT pg_wal_replay_resume()');
+  await waitFor(() => servedBy(first));
+  await second.start();
+  await waitFor(() => servedBy(first, second));
+  expect(readers.flatMap(({ errors }) => errors)).toEqual([]);
+});
+
+test('a standby that is cut off from its primary counts as lagging', async () => {
+  const { primary, standby, login } = await startReplication();
+  const proxy = await proxyFor(primary, [primary, standby], { max_lag: '1s' });
+  const reader = await proxy.connect(readOnly(login));
+  expect(await portOf(reader)).toBe(standby.port);
+  await standby.sql("ALTER SYSTEM SET primary_conninfo = ''");
+  await standby.sql('SELECT pg_reload_conf()');
+  await waitFor(async () => !(await primary.sql('SELECT FROM pg_stat_replication')).length);
+  await primary.createRole();
+  await waitFor(async () => (await portOf(reader)) === primary.port);
+});
+
+test('one host with a target is left when its role changes', async () => {
+  const { primary, standbys, login } = await startReplication(2);
+  const [first, second] = standbys as [Cluster, Cluster];
+  const balancer = await startRelay(first, { record: false });
+  const databases = { '*': { host: balancer.host, port: balancer.port, target: 'standby' } };
+  const proxy = await startProxy({ databases }, { server: primary });
+  const client = await proxy.connect(login);
+  expect(await portOf(client)).toBe(first.port);
+  await first.promote();
+  await untilHost(proxy, balancer, 'primary');
+  const port = portOf(client);
+  balancer.target = second;
+  expect(await port).toBe(second.port);
+});
+
+test('with only a verifier file, failover works on the keys that clients bring', async () => {
+  const { primary, standby, login } = await startReplication();
+  const sql = 'SELECT rolpassword FROM pg_authid WHERE rolname = $1';
+  const [{ rolpassword } = {}] = await primary.sql(sql, [login.user]);
+  const proxy = await startProxy(
+    {
+      databases: { '*': { hosts: [standby, primary].map(label) } },
+      auth: { query: null, file: 'users.txt' },
+    },
+    { files: { 'users.txt': `"${login.user}" "${rolpassword}"\n` } },
+  );
+  const client = await proxy.connect(login);
+  expect(await portOf(client)).toBe(primary.port);
+  await primary.crash();
+  await untilDown(proxy, primary);
+  await standby.promote();
+  expect(await millisecondsOf(() => portOf(client))).toBeLessThan(FAILOVER_MS);
+  expect(await portOf(client)).toBe(standby.port);
+});
