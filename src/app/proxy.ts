@@ -7,10 +7,11 @@ import { ConsoleSession } from '../admin/session.js';
 import { Credentials } from '../auth/credentials.js';
 import type { Logger } from '../base/log.js';
 import { Refusal } from '../base/refusal.js';
+import type { ClientLimits } from '../client/limits.js';
 import { type DoorSettings, loadDoorSettings } from '../client/login/door-settings.js';
 import { FrontDoor } from '../client/login/front-door.js';
 import type { Login } from '../client/login/login.js';
-import { Pools } from '../client/pools/pools.js';
+import { Pools, type PoolsOptions } from '../client/pools/pools.js';
 import { ClientRegistry } from '../client/registry.js';
 import { serveClient } from '../client/relay/serve.js';
 import type { Config } from '../config/model.js';
@@ -32,6 +33,11 @@ export interface ProxyOptions {
   readonly config: Config;
   readonly logging: Logging;
   readonly execute: Execute;
+  /** What a worker has in common with the others. */
+  readonly shared?: Pick<PoolsOptions, 'budget' | 'gates'> & {
+    readonly limits: ClientLimits;
+    readonly startSecret: Buffer;
+  };
 }
 
 interface Staged {
@@ -55,7 +61,7 @@ export class ProxyService implements Service, Parts {
   private staged: Staged | undefined;
 
   private constructor(
-    { config, logging, execute }: ProxyOptions,
+    { config, logging, execute, shared }: ProxyOptions,
     readonly hosts: HostDirectory,
     readonly credentials: Credentials,
   ) {
@@ -63,11 +69,12 @@ export class ProxyService implements Service, Parts {
     this.config = config;
     this.logging = logging;
     this.log = log;
-    this.pools = new Pools({ config, hosts, credentials, log });
+    this.pools = new Pools({ config, hosts, credentials, log, ...shared });
     this.door = new FrontDoor(loadDoorSettings(config, log), {
       registry: this.registry,
       credentials,
       log,
+      limits: shared?.limits,
       onLogin: (login) => this.serve(login),
       onConsole: (login) => void new ConsoleSession(login, this.registry, execute),
     });
@@ -81,6 +88,7 @@ export class ProxyService implements Service, Parts {
       config,
       hosts,
       log: logging.log,
+      startSecret: options.shared?.startSecret,
       sessions: () => service?.pools.sessions() ?? [],
     });
     service = new ProxyService(options, hosts, credentials);

@@ -4,7 +4,7 @@ import type { Config } from '../config/model.js';
 import { serveHttp } from '../observe/http.js';
 import { Logging } from '../observe/logger.js';
 import { reportCrashes } from './crashes.js';
-import { ProxyService } from './proxy.js';
+import { createService } from './service.js';
 import { handleSignals } from './signals.js';
 import { Supervisor } from './supervisor.js';
 
@@ -28,7 +28,7 @@ export async function runProxy(load: () => Config): Promise<void> {
 async function start(config: Config, load: () => Config, logging: Logging): Promise<Supervisor> {
   const { log } = logging;
   let running: Supervisor | undefined = undefined;
-  const service = await ProxyService.create({
+  const service = await createService({
     config,
     logging,
     execute: (command, caller) => execute(supervisor, log, command, caller),
