@@ -1,0 +1,138 @@
+import { isDeepStrictEqual } from 'node:util';
+import type { Request } from './requests.js';
+import type { Scenario } from './scenarios.js';
+import { OBSERVE } from './sql.js';
+import type { Event, World } from './world.js';
+
+interface Observation {
+  readonly event: Event;
+  readonly replies: string[];
+  /** By client, all that it has been notified of so far. */
+  readonly notifications: Map<number, string[]>;
+}
+
+/**
+ * Plays a scenario over direct connections. A step is left out if every server of the pool would
+ * be taken by then, so the pool may hold on to a server only while a client really has a use for it.
+ */
+class Rehearsal {
+  readonly observations: Observation[] = [];
+  private readonly holders = new Set<number>();
+  /** By client, the rest of a move that takes several round trips. */
+  private readonly unfinished = new Map<number, Request[][]>();
+  private listens = false;
+
+  constructor(
+    private readonly world: World,
+    private readonly scenario: Scenario,
+  ) {}
+
+  async run() {
+    for (const { client, move } of this.scenario.steps) {
+      if (move === 'migrate') {
+        if (this.idleClients.length === this.world.clients.size) await this.play({ kind: move });
+      } else if (move === 'vanish' || move === 'terminate') {
+        await this.leave(client, move === 'terminate');
+      } else if ('crowd' in move) {
+        const clients = this.idleClients.filter((it) => this.mayAct(it) && !this.rest(it).length);
+        await this.play({ kind: 'crowd', clients, requests: move.crowd });
+      } else if (this.mayAct(client)) {
+        const [first, ...rest] = move;
+        await this.finishMove(client);
+        await this.send(client, first!);
+        this.unfinished.set(client, rest);
+      }
+    }
+    // Those who hold a server go first, which frees it for the others.
+    for (const client of new Set([...this.holders, ...this.world.clients.keys()])) {
+      await this.finishMove(client);
+      await this.send(client, [['sync'], ['query', 'COMMIT'], ['query', OBSERVE]]);
+      await this.leave(client, true);
+    }
+  }
+
+  private get idleClients() {
+    return [...this.world.clients].filter(([, it]) => it.conversation.idle).map(([key]) => key);
+  }
+
+  private rest(client: number) {
+    return this.unfinished.get(client) ?? [];
+  }
+
+  private mayAct(client: number) {
+    return this.holders.has(client) || this.holders.size < this.scenario.poolSize;
+  }
+
+  private async finishMove(client: number) {
+    for (const requests of this.rest(client).splice(0)) await this.send(client, requests);
+  }
+
+  private async send(client: number, requests: Request[]) {
+    if (!this.world.clients.has(client)) {
+      await this.play({ kind: 'connect', client, parameters: this.scenario.startups[client]! });
+    }
+    this.listens ||= JSON.stringify(requests).includes('LISTEN');
+    await this.play({ kind: 'send', client, requests });
+    const participant = this.world.clients.get(client)!;
+    if (!participant.conversation.idle || (await participant.holdsState()))
+      this.holders.add(client);
+    else this.holders.delete(client);
+  }
+
+  private async leave(client: number, politely: boolean) {
+    if (!this.world.clients.has(client)) return;
+    this.holders.delete(client);
+    this.unfinished.delete(client);
+    await this.play({ kind: 'leave', client, politely });
+  }
+
+  private async play(event: Event) {
+    const { clients } = this.world;
+    const replies = await this.world.play(event);
+    if (replies.some((line) => line.startsWith('('))) {
+      throw new Error(`PostgreSQL itself did not answer ${JSON.stringify(event)}: ${replies}`);
+    }
+    // A round trip brings in every notification that is due.
+    for (const client of this.listens ? this.idleClients : []) {
+      await clients.get(client)!.exchange([['sync']]);
+    }
+    const notifications = new Map([...clients].map(([key, it]) => [key, [...it.notifications]]));
+    this.observations.push({ event, replies, notifications });
+  }
+}
+
+/** Throws, with the events that led there, at the first thing that the pool does differently. */
+export async function compare(scenario: Scenario, direct: World, pooled: World) {
+  const rehearsal = new Rehearsal(direct, scenario);
+  let committed;
+  try {
+    await rehearsal.run();
+  } finally {
+    committed = await direct.end();
+  }
+
+  const history: string[] = [`a pool of ${scenario.poolSize}`];
+  const agree = (what: string, expected: string[], actual: string[]) => {
+    if (isDeepStrictEqual(expected, actual)) return;
+    const list = (lines: string[]) => lines.map((line) => `    ${line}`);
+    const report = [`${what} differ after`, ...list(history)];
+    report.push('  direct:', ...list(expected), '  pooled:', ...list(actual));
+    throw new Error(report.join('\n'));
+  };
+
+  let committedPooled;
+  try {
+    for (const { event, replies, notifications } of rehearsal.observations) {
+      history.push(JSON.stringify(Object.values(event)));
+      agree('The replies', replies, await pooled.play(event));
+      for (const [client, expected] of notifications) {
+        const participant = pooled.clients.get(client)!;
+        await participant.awaitNotifications(expected.length);
+        agree(`The notifications of client ${client}`, expected, participant.notifications);
+      }
+    }
+  } finally {
+    committedPooled = await pooled.end();
+  }
+  agree('The committed rows', committed, committedPooled);
+}

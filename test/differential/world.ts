@@ -1,0 +1,71 @@
+import type pg from 'pg';
+import { type Address, type Login, scalar, waitFor } from '../support/index.js';
+import { Participant } from './participant.js';
+import type { Request } from './requests.js';
+
+/** What really happens in a scenario, once the steps that would wait for a server are left out. */
+export type Event =
+  | { kind: 'connect'; client: number; parameters: Record<string, string> }
+  | { kind: 'send'; client: number; requests: Request[] }
+  | { kind: 'crowd'; clients: number[]; requests: Request[] }
+  | { kind: 'leave'; client: number; politely: boolean }
+  | { kind: 'migrate' };
+
+/** The clients of one run of a scenario, either all direct or all through the pool. */
+export class World {
+  readonly clients = new Map<number, Participant>();
+  private connections = 0;
+  private migrations = 0;
+
+  constructor(
+    private readonly to: Address,
+    private readonly login: Login,
+    private readonly admin: pg.Client,
+  ) {}
+
+  /** Returns what the clients were told. */
+  async play(event: Event): Promise<string[]> {
+    switch (event.kind) {
+      case 'connect': {
+        const login = { ...this.login, parameters: event.parameters };
+        const client = await Participant.connect(this.to, login, ++this.connections);
+        this.clients.set(event.client, client);
+        return client.parameters;
+      }
+      case 'send':
+        return this.clients.get(event.client)!.exchange(event.requests);
+      case 'crowd': {
+        const clients = event.clients.map((client) => this.clients.get(client)!);
+        return (await Promise.all(clients.map((it) => it.exchange(event.requests)))).flat();
+      }
+      case 'leave':
+        this.clients.get(event.client)!.leave(event.politely);
+        this.clients.delete(event.client);
+        return [];
+      case 'migrate':
+        await this.admin.query(`ALTER TABLE evolving ADD added_${++this.migrations} int`);
+        return [];
+    }
+  }
+
+  /** Drops all clients, waits until their state is gone, and returns what they committed. */
+  async end() {
+    for (const client of this.clients.values()) client.leave(false);
+    await waitFor(async () => {
+      const left = await scalar(
+        this.admin,
+        `SELECT count(*) FROM pg_locks l JOIN pg_database d ON d.oid = l.database
+         WHERE datname = current_database() AND locktype = 'advisory'`,
+      );
+      return left === '0';
+    });
+    // The lock waits for the transactions that are still open to end, one way or the other.
+    const results = await this.admin.query(`
+      LOCK ledger;
+      WITH gone AS (DELETE FROM ledger RETURNING *) SELECT gone::text FROM gone ORDER BY 1`);
+    for (; this.migrations > 0; this.migrations--) {
+      await this.admin.query(`ALTER TABLE evolving DROP added_${this.migrations}`);
+    }
+    return [results].flat()[1]!.rows.map((row) => String(row.gone));
+  }
+}
