@@ -17,7 +17,7 @@ export const schema = (reader: string) => `
 const SETTINGS = [
   ...['work_mem', 'search_path', 'TimeZone', 'DateStyle', 'application_name', 'xmloption', 'role'],
   ...['statement_timeout', 'extra_float_digits', 'password_encryption', 'client_encoding'],
-  ...['default_transaction_isolation', 'default_transaction_read_only', 'enable_seqscan'],
+  ...['default_transaction_isolation', 'default_transaction_read_only', 'geqo_effort'],
 ];
 
 /**
@@ -75,7 +75,7 @@ export const settings = (reader: string) => [
   "SELECT set_config('app.tenant', 'b', false)",
   "SELECT pg_catalog.set_config('app.tenant', 'a', true)",
   "SELECT set_config('work_mem', NULL, false)",
-  "UPDATE pg_settings SET setting = 'off' WHERE name = 'enable_seqscan'",
+  "UPDATE pg_settings SET setting = '9' WHERE name = 'geqo_effort'",
   "DO $$ BEGIN IF true THEN SET app.tenant = 'c'; END IF; END $$",
   "DO $$ BEGIN SET work_mem = '9MB'; RAISE 'undone'; EXCEPTION WHEN others THEN NULL; END $$",
   ...[

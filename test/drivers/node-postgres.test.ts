@@ -24,13 +24,15 @@ test('each client keeps its tenant and its own statement of the same name', asyn
 });
 
 test('timeouts given as startup parameters hold for that client alone', async () => {
-  const hasty = await proxy.connect({ ...login, statement_timeout: 500, lock_timeout: 700 });
-  await inParallel(async () => {
-    const patient = await proxy.connect(login);
-    expect(await scalar(patient, 'SHOW statement_timeout')).toBe('0');
-    expect(await scalar(hasty, 'SHOW lock_timeout')).toBe('700ms');
+  await inParallel(async (id) => {
+    const client = await proxy.connect({ ...login, lock_timeout: 700 + id });
+    for (let round = 0; round < 5; round++) {
+      expect(await scalar(client, 'SHOW lock_timeout')).toBe(`${700 + id}ms`);
+    }
   });
+  const hasty = await proxy.connect({ ...login, statement_timeout: 500 });
   expect((await failure(hasty.query('SELECT pg_sleep(60)'))).code).toBe('57014');
+  expect(await scalar(await proxy.connect(login), 'SHOW statement_timeout')).toBe('0');
 });
 
 test('cursors read in pieces, and can be closed early', async () => {
