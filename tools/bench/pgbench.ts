@@ -2,7 +2,7 @@ import { readdirSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { uniqueName } from '../postgres/server.js';
 import { outputOf } from '../system/program.js';
-import { libpqOptions, type Load } from './load.js';
+import { libpqOptions, type Load, type LoadResult } from './load.js';
 import { mean, median, quantile, sum } from './statistics.js';
 
 export interface PgbenchOptions {
@@ -17,36 +17,51 @@ export interface PgbenchOptions {
   readonly percentiles?: boolean;
 }
 
+const ATTEMPTS = 5;
+
+/**
+ * pgbench's time limit includes logging its clients in, at one PBKDF2 each. When that leaves too
+ * little of a round, the round is run again with more time, and so are the later ones.
+ */
 export function pgbench(options: PgbenchOptions = {}): Load {
+  let allowance = 0;
+  return async (stage, target, seconds) => {
+    for (let attempt = 0; attempt < ATTEMPTS; attempt++) {
+      const result = await runPgbench(options, stage, target, seconds + allowance);
+      if (result && result.seconds >= seconds * 0.6) return result;
+      allowance += result ? Math.ceil(seconds - result.seconds) : seconds + allowance;
+    }
+    throw new Error('pgbench spent its whole time connecting');
+  };
+}
+
+/** Returns nothing if the time was up before the first transaction. */
+async function runPgbench(
+  options: PgbenchOptions,
+  ...[{ server, login, scratch }, target, seconds]: Parameters<Load>
+): Promise<LoadResult | undefined> {
   const { clients = 64, mode = 'simple', builtin = 'select-only', scripts, tls } = options;
-  return async ({ server, login, scratch }, target, seconds) => {
-    const name = uniqueName('pgbench');
-    const log = join(scratch.path, name);
-    const flags = [
-      `--no-vacuum --protocol=${mode} --time=${seconds}`.split(' '),
-      [`--client=${clients}`, `--jobs=${clients < 16 ? 1 : 2}`],
-      scripts?.map((script, index) => `--file=${scratch.write(`${name}-${index}.sql`, script)}`) ??
-        `--builtin=${builtin}`,
-      options.percentiles ? ['--log', `--log-prefix=${log}`] : [],
-    ].flat();
-    const client = { ...login, database: options.database ?? login.database };
-    const report = await outputOf(
-      server.program('pgbench'),
-      flags,
-      libpqOptions(target, client, seconds, tls),
-    );
-    const figure = (pattern: RegExp): number => {
-      const found = pattern.exec(report);
-      if (!found) throw new Error(`pgbench printed nothing like ${pattern}:\n${report}`);
-      return Number(found[1]);
-    };
-    const throughput = figure(/^tps = ([\d.]+) \((?:without|excluding)/m);
-    return {
-      throughput,
-      meanMs: (clients / throughput) * 1000,
-      seconds: figure(/actually processed: (\d+)/) / throughput,
-      ...(options.percentiles && percentiles(scratch.path, name)),
-    };
+  const name = uniqueName('pgbench');
+  const flags = [
+    `--no-vacuum --protocol=${mode} --time=${seconds}`.split(' '),
+    [`--client=${clients}`, `--jobs=${clients < 16 ? 1 : 2}`],
+    scripts?.map((sql, index) => `--file=${scratch.write(`${name}-${index}.sql`, `${sql};\n`)}`) ??
+      `--builtin=${builtin}`,
+    options.percentiles ? ['--log', `--log-prefix=${join(scratch.path, name)}`] : [],
+  ].flat();
+  const client = { ...login, database: options.database ?? login.database };
+  const connection = libpqOptions(target, client, seconds, tls);
+  const report = await outputOf(server.program('pgbench'), flags, connection);
+  const transactions = Number(/actually processed: (\d+)/.exec(report)?.[1]);
+  if (transactions === 0) return undefined;
+  const throughput = Number(/^tps = ([\d.]+) \((?:without|excluding)/m.exec(report)?.[1]);
+  if (!transactions || !throughput)
+    throw new Error(`pgbench's report is not as expected:\n${report}`);
+  return {
+    throughput,
+    meanMs: (clients / throughput) * 1000,
+    seconds: transactions / throughput,
+    ...(options.percentiles && percentiles(scratch.path, name)),
   };
 }
 
