@@ -1,4 +1,5 @@
 import { type ByteString, NO_BYTES } from '../base/bytes.js';
+import { now } from '../base/clock.js';
 import { isSocketDirectory } from '../config/address.js';
 import type { ServerTls } from '../config/model.js';
 import { Authentication } from './authentication.js';
@@ -27,6 +28,9 @@ interface FailedAttempt {
   readonly turnsOnEncryption: boolean;
 }
 
+/** An attempt that its caller ends sooner says nothing about the host's health. */
+const MIN_PATIENCE_MS = 1000;
+
 /** What each of libpq's modes tries first, and then. */
 const ATTEMPTS: Record<ServerTls['mode'], readonly [Encryption, Encryption?]> = {
   disable: ['none'],
@@ -41,6 +45,7 @@ const ATTEMPTS: Record<ServerTls['mode'], readonly [Encryption, Encryption?]> = 
 export async function openBackend(options: OpenOptions): Promise<Backend> {
   const { endpoint, user, database, parameters = [] } = options;
   const startup = startupPacket(user, database, parameters);
+  const startedAt = now();
   const [first, second] = attemptsFor(options);
   let outcome = await attempt(options, startup, first);
   if ('failure' in outcome && outcome.turnsOnEncryption && second) {
@@ -48,7 +53,8 @@ export async function openBackend(options: OpenOptions): Promise<Backend> {
     outcome = 'failure' in retried ? bothFailed(outcome, retried, second) : retried;
   }
   if ('failure' in outcome) {
-    endpoint.report?.(outcome.failure);
+    const withdrawn = options.signal.aborted && now() - startedAt < MIN_PATIENCE_MS;
+    if (!withdrawn) endpoint.report?.(outcome.failure);
     throw outcome.failure.noting((note) => `${endpoint.label}: ${note}`);
   }
   endpoint.report?.(undefined);

@@ -4,7 +4,17 @@ import { pino } from 'pino';
 import { expect, test } from 'vitest';
 import { addressesOf } from '../../src/net/addresses.js';
 import { listen, type ListenSettings } from '../../src/net/listener.js';
-import { defer, freePort, isListening, run, tempDir, Wire } from '../support/index.js';
+import {
+  defer,
+  freePort,
+  isListening,
+  ROOT,
+  run,
+  start as startProgram,
+  tempDir,
+  waitFor,
+  Wire,
+} from '../support/index.js';
 
 const DEFAULTS = {
   host: ['127.0.0.1'],
@@ -74,4 +84,29 @@ test('leaves a file that is no socket, and then listens nowhere', async () => {
 test('refuses a socket path that the kernel would cut short', async () => {
   const unix_socket_dir = join(tempDir().path, 'x'.repeat(100));
   await expect(start({ unix_socket_dir })).rejects.toThrow(/longer than/);
+});
+
+test('sheds connections while out of descriptors, and then serves again', async () => {
+  const address = { host: '127.0.0.1', port: await freePort() };
+  const script = `
+    const { listen } = await import(process.argv[1]);
+    const greet = (socket) => socket.on('error', () => {}).resume().write('!');
+    await listen(JSON.parse(process.argv[2]), greet, console);
+    console.log('ready');`;
+  const module = join(ROOT, 'dist/net/listener.js');
+  const settings = JSON.stringify({ ...DEFAULTS, port: address.port });
+  const node = [process.execPath, '--input-type=module', '-e', script, module, settings];
+  const program = startProgram('sh', ['-c', 'ulimit -n 64 && exec "$@"', 'sh', ...node]);
+  await program.until(() => program.stdout.includes('ready'));
+  const wires: Wire[] = [];
+  const isServed = async () => {
+    wires.push(await Wire.open(address));
+    return wires
+      .at(-1)!
+      .readBytes(1)
+      .then(Boolean, () => false);
+  };
+  while (await isServed()) expect(wires.length).toBeLessThan(64);
+  for (const wire of wires) wire.destroy();
+  await waitFor(isServed);
 });

@@ -53,6 +53,7 @@ test('one host is not probed, and is up or down by its last login', async () => 
   const endpoint = await group.pick(soon());
   expect(hosts.snapshot()).toMatchObject([{ role: 'unknown', up: undefined }]);
   await open(relay, primary.superuser, { endpoint });
+  await failure(open(relay, primary.superuser, { endpoint, signal: AbortSignal.abort() }));
   expect(hosts.snapshot()).toMatchObject([{ up: true }]);
   relay.refuse();
   await failure(open(relay, primary.superuser, { endpoint }));

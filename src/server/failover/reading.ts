@@ -19,7 +19,8 @@ interface Row {
 }
 
 /** Any role may run these. */
-const ROLE_COLUMNS = `pg_is_in_recovery() AS standby, pg_postmaster_start_time()::text AS started_at`;
+const ROLE_COLUMNS = `pg_is_in_recovery() AS standby,
+  extract(epoch FROM pg_postmaster_start_time())::text AS started_at`;
 /** Asked only where `max_lag` is set, since some managed services refuse these functions. */
 const LAG_COLUMNS = `
   (CASE WHEN pg_is_in_recovery() THEN pg_last_wal_replay_lsn() ELSE pg_current_wal_flush_lsn() END
