@@ -3,6 +3,9 @@ import { messageOf } from '../base/refusal.js';
 import { VERSION } from '../base/version.js';
 import { ExitStatus } from './exit.js';
 import * as run from './run.js';
+import * as check from './check.js';
+import * as doctor from './doctor.js';
+import * as importIni from './import.js';
 import * as hash from './hash.js';
 import * as keys from './keys.js';
 import * as setupSql from './setup-sql.js';
@@ -11,7 +14,9 @@ import * as setupSql from './setup-sql.js';
 const COMMANDS: readonly { register(program: Command): void }[] = [
   run,
 
-  // check, import, doctor
+  check,
+  doctor,
+  importIni,
 
   setupSql,
   hash,

@@ -15,6 +15,7 @@ import {
   resolveDatabase,
   resolveEntries,
   SECRET_KEYS,
+  writtenAt,
 } from './resolve.js';
 import { MAX_PEER_ID } from './schema/root.js';
 import { MAX_NAME_BYTES } from './schema/values.js';
@@ -71,8 +72,7 @@ function* checkDatabase(config: Config, resolved: ResolvedDatabase): Problems {
     yield at('cluster', `"${written.cluster}" is not an entry of clusters${advice}`);
   }
   if (new Set(resolved.hosts.map(formatAddress)).size < resolved.hosts.length) {
-    const owner = cluster ? ['clusters', written.cluster!] : key;
-    yield { key: [...owner, 'hosts'], message: 'a host is listed twice' };
+    yield { key: writtenAt(config, resolved, 'hosts'), message: 'a host is listed twice' };
   }
   const stars = resolved.entry.split('*').length - 1;
   const unmatched = written.dbname?.match(/\$[1-9]/g)?.find((each) => Number(each[1]) > stars);
@@ -85,12 +85,13 @@ function* checkDatabase(config: Config, resolved: ResolvedDatabase): Problems {
   const secret = SECRET_KEYS.find((name) => written[name] !== undefined);
   if (secret && written.force_user === undefined) yield at(secret, 'needs force_user');
   if (!resolved.auth_query && (written.auth_query ?? cluster?.auth_query)) {
-    const owner = written.auth_query ? key : ['clusters', written.cluster!];
-    yield { key: [...owner, 'auth_query'], message: 'expected a user, here or in auth.query' };
+    yield {
+      key: writtenAt(config, resolved, 'auth_query'),
+      message: 'expected a user, here or in auth.query',
+    };
   }
 
-  const tlsKey = [...(written.tls || !cluster ? key : ['clusters', written.cluster!]), 'tls'];
-  const tlsProblems = [...checkTls(tlsKey, resolved.tls)];
+  const tlsProblems = [...checkTls(writtenAt(config, resolved, 'tls'), resolved.tls)];
   yield* tlsProblems;
   if (tlsProblems.length === 0) yield* checkLookup(config, resolved);
   yield* checkPool([...key, 'pool'], written.pool, config.pool);
@@ -99,12 +100,7 @@ function* checkDatabase(config: Config, resolved: ResolvedDatabase): Problems {
 function* checkLookup(config: Config, resolved: ResolvedDatabase): Problems {
   const query = resolved.auth_query;
   if (!query) return;
-  let key = ['auth', 'query'];
-  if (entryOf(config.clusters, resolved.cluster)?.auth_query) {
-    key = ['clusters', resolved.cluster!, 'auth_query'];
-  }
-  if (config.databases[resolved.entry]!.auth_query)
-    key = ['databases', resolved.entry, 'auth_query'];
+  const key = writtenAt(config, resolved, 'auth_query');
   yield* checkTls([...key, 'tls'], query.tls);
   if (query.status_only && config.auth.file === undefined && !config.auth.http) {
     yield { key: [...key, 'status_only'], message: 'needs auth.file, which holds the verifiers' };
@@ -117,6 +113,9 @@ function* checkLookup(config: Config, resolved: ResolvedDatabase): Problems {
 function* checkTls(key: KeyPath, tls: ServerTls): Problems {
   if ((tls.cert_file === undefined) !== (tls.key_file === undefined)) {
     yield { key, message: 'expected both cert_file and key_file, or neither' };
+  }
+  if (tls.mode === 'verify-ca' && tls.ca_file === undefined) {
+    yield { key: [...key, 'mode'], message: 'verify-ca needs a ca_file' };
   }
   if (tls.mode === 'disable' && tls.channel_binding === 'require') {
     yield { key: [...key, 'channel_binding'], message: 'needs TLS, but the mode is disable' };

@@ -17,9 +17,15 @@ export interface Inspection {
   readonly problems: readonly Problem[];
 }
 
-/** Reads and validates a file. `defaults` fill in what it leaves unset. */
-export function loadConfig(path: string, defaults: ListenFlags = {}): Config {
-  return accept(inspectConfig(path, defaults));
+export interface LoadOptions extends ListenFlags {
+  readonly environment?: Environment;
+  /** Looks inside the files that the configuration names, whose formats this layer does not know. */
+  readonly checkFiles?: (config: Config) => Problem[];
+}
+
+/** Reads and validates a file. The flags among the options fill in what it leaves unset. */
+export function loadConfig(path: string, options: LoadOptions = {}): Config {
+  return accept(inspectConfig(path, options));
 }
 
 /** Takes the keys as a file would hold them. Paths are relative to the working directory. */
@@ -35,22 +41,29 @@ function accept({ config, problems }: Inspection): Config {
   return config;
 }
 
-export function inspectConfig(
-  file: string,
-  defaults: ListenFlags = {},
-  environment: Environment = process.env,
-): Inspection {
-  const read = readKeys(textOf(file), file, environment);
-  fillIn(read.keys, keysFromFlags(defaults));
+export function inspectConfig(file: string, options: LoadOptions = {}): Inspection {
+  const read = readKeys(textOf(file), file, options.environment ?? process.env);
+  fillIn(read.keys, keysFromFlags(options));
   const { config, problems } = validate(read.keys, read.problems);
+  const unreadable: string[] = [];
   for (const named of config ? anchorPaths(config, dirname(resolve(file))) : []) {
     const failure = whyUnreadable(named);
+    if (!failure) continue;
     // A variable may hold the secret itself, where its file's name was expected.
     const shown = read.templateOf(named.key) ?? named.path.split('\n')[0]!;
-    if (failure) problems.push({ key: named.key, message: `cannot read ${shown}: ${failure}` });
+    problems.push({ key: named.key, message: `cannot read ${shown}: ${failure}` });
+    unreadable.push(named.path);
   }
-  const placed = problems.map((each) => ({ file, line: read.lineOf(each.key ?? []), ...each }));
-  return { config, problems: distinct(placed).sort((a, b) => a.line - b.line) };
+  const inFiles = (config && options.checkFiles?.(config)) ?? [];
+  const untold = inFiles.filter(
+    ({ message }) => !unreadable.some((path) => message.includes(path)),
+  );
+  const placed = [...problems, ...untold]
+    .filter((each) => each.file === undefined)
+    .map((each) => ({ line: read.lineOf(each.key ?? []), ...each, file }))
+    .sort((a, b) => a.line - b.line);
+  const elsewhere = untold.filter((each) => each.file !== undefined);
+  return { config, problems: distinct([...placed, ...elsewhere]) };
 }
 
 function textOf(file: string): string {

@@ -76,6 +76,18 @@ export function consoleAuthDatabase(config: Config): ResolvedDatabase | undefine
   return { ...database, dbname: database.auth_query?.database ?? QUERY_DEFAULTS.database };
 }
 
+/** Where a database's setting is written, for an error to point at. */
+export function writtenAt(
+  config: Config,
+  { entry, cluster }: ResolvedDatabase,
+  name: 'hosts' | 'tls' | 'auth_query',
+): string[] {
+  const own = ['databases', entry, name];
+  if (config.databases[entry]![name]) return own;
+  if (entryOf(config.clusters, cluster)?.[name]) return ['clusters', cluster!, name];
+  return name === 'auth_query' ? ['auth', 'query'] : own;
+}
+
 function resolveEntry(config: Config, entry: string): ResolvedDatabase {
   const database = config.databases[entry]!;
   const cluster = entryOf(config.clusters, database.cluster);

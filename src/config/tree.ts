@@ -14,6 +14,7 @@ export function valueAt(tree: unknown, key: readonly string[]): unknown {
 /** Makes the sections on the way. */
 export function setAt(tree: Tree, key: readonly string[], value: unknown): void {
   const [name = '', ...rest] = key;
+  if (name === '__proto__') return;
   if (rest.length === 0) tree[name] = value;
   else setAt((valueAt(tree, [name]) ?? (tree[name] = {})) as Tree, rest, value);
 }

@@ -14,7 +14,7 @@ const SECRET = 'hunter2';
 
 function inspect(text: string | Buffer, environment = {}) {
   try {
-    return inspectConfig(dir.write('a.yaml', text), {}, environment);
+    return inspectConfig(dir.write('a.yaml', text), { environment });
   } catch (error) {
     if (!(error instanceof ConfigError)) throw error;
     return { config: undefined, problems: error.problems };
@@ -188,6 +188,7 @@ log: debug`;
     ['databases: { a: { host: "x:1" } }', /without a port/],
     ['databases: { pgbouncer: { host: x } }', /console/],
     ['databases: { "a*": { host: x, dbname: $2 } }', /no \* for \$2/],
+    ['databases: { a: { host: x, tls: { mode: verify-ca } } }', /needs a ca_file/],
     ['databases: { a: { host: x, password: p } }', /needs force_user/],
     ['databases: { a: { hosts: [x], max_lag: 1 } }', /target is primary/],
     ['databases: { a: { host: x, auth_query: { sql: s } } }', /expected a user/],

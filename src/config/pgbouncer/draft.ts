@@ -13,8 +13,8 @@ export interface Note extends Problem {
 
 /** What the files that the ini names hold. */
 export interface Referred {
-  /** Secrets by role, as written in auth_file. */
-  readonly userlist: ReadonlyMap<string, string>;
+  /** Each role's password or MD5 hash; undefined where it has a SCRAM verifier. */
+  readonly userlist: ReadonlyMap<string, string | undefined>;
   readonly hbaMethods: ReadonlySet<string>;
 }
 
@@ -58,14 +58,14 @@ export class Draft {
   /** Gives a role the password that PgBouncer would take from its auth_file. */
   lendPassword(role: string, key: readonly string[], place: Assignment): void {
     const secret = this.referred.userlist.get(role);
-    if (secret?.startsWith('SCRAM-SHA-256$')) {
+    if (secret !== undefined) {
+      this.set([...key, 'password'], secret);
+    } else if (this.referred.userlist.has(role)) {
       const advice = `add password_file or scram_keys under ${key.join('.')}`;
       this.note(
         place,
         `the verifier of "${role}" in auth_file cannot log in to a server; ${advice}`,
       );
-    } else if (secret) {
-      this.set([...key, 'password'], secret);
     }
   }
 

@@ -1,0 +1,66 @@
+import { readEntries } from '../auth/hba/reader.js';
+import { parseRule } from '../auth/hba/rule.js';
+import type { StoredSecret } from '../auth/credential.js';
+import { loadUserlist } from '../auth/sources/verifier-file.js';
+import { ConfigError, formatProblem, type Problem } from '../config/error.js';
+import { anchorPaths } from '../config/paths.js';
+import { convertIni, toYaml } from '../config/pgbouncer/convert.js';
+import type { Referred } from '../config/pgbouncer/draft.js';
+import { type Ini, locate, readIni } from '../config/pgbouncer/ini.js';
+import type { Tree } from '../config/tree.js';
+import { validate } from '../config/validate.js';
+import { checkFiles } from './files.js';
+
+export interface Imported {
+  readonly yaml: string;
+  /** One line for each thing that did not carry over, the most serious last. */
+  readonly remarks: readonly string[];
+}
+
+export function importIni(file: string): Imported {
+  const ini = readIni(file);
+  const { keys, notes } = convertIni(ini, readReferred(ini));
+  const yaml = toYaml(keys);
+  const label = (word: string) => (problem: Problem) => `${word}: ${formatProblem(problem)}`;
+  const remarks = [
+    ...notes.filter((note) => !note.security).map(label('note')),
+    ...notes.filter((note) => note.security).map(label('security')),
+    ...(/^ +password: /m.test(yaml)
+      ? ['security: the YAML holds passwords; keep it as private as auth_file']
+      : []),
+    ...problemsOf(keys).map(label('error')),
+  ];
+  return { yaml, remarks };
+}
+
+/** What `check` would say. The YAML is still worth having: its files may be on another machine. */
+function problemsOf(keys: Tree): Problem[] {
+  const { config, problems } = validate(structuredClone(keys));
+  if (!config) return problems;
+  anchorPaths(config, process.cwd());
+  return [...problems, ...checkFiles(config)];
+}
+
+/** What is wrong with these files is told later, with all else that `check` finds. */
+function readReferred(ini: Ini): Referred {
+  const [users, hba] = ['auth_file', 'auth_hba_file'].map((name) => {
+    const path = ini.pgbouncer.get(name)?.value;
+    return path && locate(path, ini.file);
+  });
+  const hbaMethods = new Set<string>();
+  if (hba) readEntries(hba, (fields) => hbaMethods.add(parseRule(fields).method));
+  const userlist = new Map<string, string | undefined>();
+  try {
+    for (const [role, { secret }] of users ? loadUserlist(users) : []) {
+      if (secret) userlist.set(role, passwordOf(secret));
+    }
+  } catch (error) {
+    if (!(error instanceof ConfigError)) throw error;
+  }
+  return { userlist, hbaMethods };
+}
+
+function passwordOf(secret: StoredSecret): string | undefined {
+  if (secret.kind === 'verifier') return undefined;
+  return secret.kind === 'md5' ? secret.hash : secret.password.toString();
+}

@@ -1,0 +1,56 @@
+import { pino } from 'pino';
+import { loadUserlist } from '../../auth/sources/verifier-file.js';
+import { formatAddress } from '../../config/address.js';
+import type { Config, ResolvedDatabase } from '../../config/model.js';
+import { resolveEntries } from '../../config/resolve.js';
+import { HostDirectory } from '../../server/hosts.js';
+import { examineCapacity, type Load } from './capacity.js';
+import { causeOf } from './connect.js';
+import { error, type Finding } from './finding.js';
+import { examineCertificates, examineConfiguration, examineDescriptors } from './local.js';
+import { type Context, ServerExamination } from './server.js';
+
+const SERVERS_AT_ONCE = 4;
+
+/** Everything that is wrong, the errors first. */
+export async function examine(config: Config): Promise<Finding[]> {
+  const entries = resolveEntries(config);
+  const context: Context = {
+    config,
+    hosts: new HostDirectory(config, pino({ level: 'silent' })),
+    userlist: config.auth.file === undefined ? new Map() : loadUserlist(config.auth.file),
+    lookupUsers: [...new Set(entries.flatMap(({ auth_query }) => auth_query?.user ?? []))],
+  };
+  const findings = [...examineConfiguration(config), ...examineCertificates(config)];
+  const loads: Load[] = [];
+  const groups = groupByServer(entries);
+  const work = async (): Promise<void> => {
+    for (const group of groups) {
+      const examination = new ServerExamination(context, group);
+      await examination.run().catch((failure: unknown) => {
+        const subject = group[0]!.hosts.map(formatAddress).join();
+        findings.push(error('not-examined', subject, causeOf(failure), 'run doctor again'));
+      });
+      findings.push(...examination.findings);
+      loads.push(...examination.loads);
+    }
+  };
+  await Promise.all(Array.from({ length: SERVERS_AT_ONCE }, work));
+  context.hosts.close();
+
+  const capacity = examineCapacity(config, loads);
+  findings.push(...capacity.findings, ...examineDescriptors(config, capacity.connections));
+  const byText = new Map(findings.map((finding) => [JSON.stringify(finding), finding]));
+  return [...byText.keys()].sort().map((text) => byText.get(text)!);
+}
+
+/** An iterator, which the parallel loops share. */
+function groupByServer(entries: readonly ResolvedDatabase[]): Iterable<ResolvedDatabase[]> {
+  const groups = new Map<string, ResolvedDatabase[]>();
+  for (const entry of entries) {
+    const key = JSON.stringify([entry.hosts, entry.tls, entry.auth_query]);
+    if (groups.has(key)) groups.get(key)!.push(entry);
+    else groups.set(key, [entry]);
+  }
+  return groups.values();
+}

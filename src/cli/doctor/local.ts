@@ -1,0 +1,47 @@
+import { availableParallelism } from 'node:os';
+import { formatKey } from '../../config/error.js';
+import type { Config } from '../../config/model.js';
+import { warningsAbout } from '../../config/warnings.js';
+import { certificateExpiries } from '../../net/certificates.js';
+import { error, type Finding, warning } from './finding.js';
+
+const DAY_MS = 86_400_000;
+const EXPIRY_WARNING_DAYS = 30;
+/** Listeners, lookups, cancel requests, files and Node's own. */
+const SPARE_DESCRIPTORS = 100;
+
+export function examineConfiguration(config: Config): Finding[] {
+  return [...warningsAbout(config)].map(({ key, message, fix }) =>
+    error('configuration', formatKey(key), message, fix),
+  );
+}
+
+export function examineCertificates(config: Config): Finding[] {
+  return certificateExpiries(config).flatMap(({ file, expiresAt }) => {
+    const days = (expiresAt - Date.now()) / DAY_MS;
+    const date = new Date(expiresAt).toISOString();
+    const fix = 'renew it; scrampool takes up the new file without a reload';
+    if (days <= 0) return [error('certificate-expiry', file, `it expired at ${date}`, fix)];
+    if (days > EXPIRY_WARNING_DAYS) return [];
+    return [warning('certificate-expiry', file, `it expires at ${date}`, fix)];
+  });
+}
+
+export function examineDescriptors({ listen, workers }: Config, servers: number): Finding[] {
+  const report = process.report.getReport() as {
+    userLimits?: { open_files?: { soft: number | 'unlimited' } };
+  };
+  const limit = report.userLimits?.open_files?.soft;
+  const processes = workers === 'auto' ? availableParallelism() : workers;
+  const sockets = listen.max_clients + Math.min(servers, listen.max_clients);
+  const needed = Math.ceil(sockets / processes) + SPARE_DESCRIPTORS;
+  if (typeof limit !== 'number' || needed <= limit) return [];
+  return [
+    warning(
+      'file-descriptors',
+      'listen.max_clients',
+      `${listen.max_clients} clients and their servers need ${needed} descriptors in a process, but the limit here is ${limit}`,
+      `raise the hard limit to ${needed} (LimitNOFILE= in systemd, --ulimit nofile= in Docker), or lower listen.max_clients`,
+    ),
+  ];
+}

@@ -1,0 +1,118 @@
+import type { StoredSecret } from '../../auth/credential.js';
+import type { RoleRecord } from '../../auth/sources/source.js';
+import { sameSalting } from '../../scram/index.js';
+import { ServerFailure } from '../../server/failure.js';
+import { causeOf, explain, HBA_FIX, isHbaRefusal, type Route, visit } from './connect.js';
+import { error, type Finding, listNames, warning } from './finding.js';
+import { type Challenge, knock } from './knock.js';
+
+/** A role that pg_hba.conf refuses for one database may be meant for another. */
+const MAX_DATABASES_TRIED = 3;
+
+/** A role whose key the proxy would pass on. */
+export interface Applicant {
+  readonly name: string;
+  /** The likeliest first. */
+  readonly databases: readonly string[];
+  readonly record: RoleRecord | undefined;
+}
+
+/** Asks the server what it would demand of each role, and compares that with what we would hold. */
+export async function examineRoles(
+  route: Route,
+  applicants: readonly Applicant[],
+): Promise<Finding[]> {
+  const host = route.endpoint.label;
+  const refused = [];
+  const unanswerable = [];
+  const stale = [];
+  let refusal = '';
+  for (const applicant of applicants) {
+    const { name, record } = applicant;
+    try {
+      const { challenge, database } = await firstChallenge(route, applicant);
+      const secret = record?.secret;
+      if (challenge.method === 'other' && secret?.kind !== 'password') unanswerable.push(name);
+      else if (
+        record?.source === 'file' &&
+        secret &&
+        !(await agrees(route, name, database, secret, challenge))
+      )
+        stale.push(name);
+    } catch (failure) {
+      if (!isHbaRefusal(failure)) return [explain(failure, route, name)];
+      refused.push(name);
+      refusal ||= causeOf(failure);
+    }
+  }
+
+  const findings = [];
+  // Some roles of a server are never meant to come through the proxy.
+  const severityOf = (names: string[]): typeof error =>
+    names.length === applicants.length ? error : warning;
+  if (refused.length > 0) {
+    const message = `the proxy cannot log in as ${listNames(refused)}: ${refusal}`;
+    findings.push(severityOf(refused)('hba-refuses', host, message, HBA_FIX));
+  }
+  if (unanswerable.length > 0) {
+    const message = `pg_hba.conf asks ${listNames(unanswerable)} for a password in clear or a ticket, which the proxy never sees`;
+    findings.push(severityOf(unanswerable)('hba-method', host, message, HBA_FIX));
+  }
+  if (stale.length > 0) {
+    const message = `auth.file disagrees with the server about ${listNames(stale)}; even the same password gets a new salt each time it is set`;
+    const fix =
+      'run `scrampool hash --role NAME`, and apply both the ALTER ROLE and the line that it prints';
+    findings.push(error('verifier-mismatch', host, message, fix));
+  }
+  return findings;
+}
+
+async function firstChallenge(
+  route: Route,
+  { name, databases }: Applicant,
+): Promise<{ challenge: Challenge; database: string }> {
+  let refusal: unknown;
+  for (const database of databases.slice(0, MAX_DATABASES_TRIED)) {
+    try {
+      return { challenge: await knock(route, name, database), database };
+    } catch (failure) {
+      if (!isHbaRefusal(failure)) throw failure;
+      refusal ??= failure;
+    }
+  }
+  throw refusal;
+}
+
+/** A verifier is compared by its salt. A password or an MD5 hash can only be tried. */
+async function agrees(
+  route: Route,
+  user: string,
+  database: string,
+  stored: StoredSecret,
+  challenge: Challenge,
+): Promise<boolean> {
+  if (challenge.method === 'trust') return true;
+  if (stored.kind === 'verifier') {
+    return challenge.method === 'scram' && sameSalting(stored.verifier, challenge.salting);
+  }
+  const secret =
+    stored.kind === 'md5' ? stored : { ...stored, password: stored.password.toString() };
+  return visit(route, { user, database, secret }, () => Promise.resolve(true)).catch(
+    (failure: unknown) => !(failure instanceof ServerFailure && failure.kind === 'key-mismatch'),
+  );
+}
+
+export function examineHashes(subject: string, applicants: readonly Applicant[]): Finding[] {
+  const names = applicants
+    .filter(({ record }) => record?.secret?.kind === 'md5')
+    .map(({ name }) => name);
+  if (names.length === 0) return [];
+  return [
+    warning(
+      'md5-roles',
+      subject,
+      `these roles have only an MD5 hash, and can log in only under an md5 rule: ${listNames(names)}`,
+      'set each password again with password_encryption = scram-sha-256',
+    ),
+  ];
+}
