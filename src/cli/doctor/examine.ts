@@ -1,14 +1,15 @@
 import { pino } from 'pino';
+import { serverName } from '../../auth/server-lookups.js';
 import { loadUserlist } from '../../auth/sources/verifier-file.js';
-import { formatAddress } from '../../config/address.js';
 import type { Config, ResolvedDatabase } from '../../config/model.js';
 import { resolveEntries } from '../../config/resolve.js';
 import { HostDirectory } from '../../server/hosts.js';
 import { examineCapacity, type Load } from './capacity.js';
 import { causeOf } from './connect.js';
+import type { Context } from './context.js';
 import { error, type Finding } from './finding.js';
 import { examineCertificates, examineConfiguration, examineDescriptors } from './local.js';
-import { type Context, ServerExamination } from './server.js';
+import { ServerExamination } from './server.js';
 
 const SERVERS_AT_ONCE = 4;
 
@@ -20,6 +21,7 @@ export async function examine(config: Config): Promise<Finding[]> {
     hosts: new HostDirectory(config, pino({ level: 'silent' })),
     userlist: config.auth.file === undefined ? new Map() : loadUserlist(config.auth.file),
     lookupUsers: [...new Set(entries.flatMap(({ auth_query }) => auth_query?.user ?? []))],
+    severalServers: new Set(entries.map(serverName)).size > 1,
   };
   const findings = [...examineConfiguration(config), ...examineCertificates(config)];
   const loads: Load[] = [];
@@ -28,7 +30,7 @@ export async function examine(config: Config): Promise<Finding[]> {
     for (const group of groups) {
       const examination = new ServerExamination(context, group);
       await examination.run().catch((failure: unknown) => {
-        const subject = group[0]!.hosts.map(formatAddress).join();
+        const subject = examination.name;
         findings.push(error('not-examined', subject, causeOf(failure), 'run doctor again'));
       });
       findings.push(...examination.findings);
@@ -40,6 +42,7 @@ export async function examine(config: Config): Promise<Finding[]> {
 
   const capacity = examineCapacity(config, loads);
   findings.push(...capacity.findings, ...examineDescriptors(config, capacity.connections));
+  // Entries that differ only in their lookup find the same things, and "error" sorts first.
   const byText = new Map(findings.map((finding) => [JSON.stringify(finding), finding]));
   return [...byText.keys()].sort().map((text) => byText.get(text)!);
 }

@@ -1,21 +1,13 @@
 import type { StoredSecret } from '../../auth/credential.js';
-import type { RoleRecord } from '../../auth/sources/source.js';
 import { sameSalting } from '../../scram/index.js';
 import { ServerFailure } from '../../server/failure.js';
+import type { Applicant } from './applicants.js';
 import { causeOf, explain, HBA_FIX, isHbaRefusal, type Route, visit } from './connect.js';
 import { error, type Finding, listNames, warning } from './finding.js';
 import { type Challenge, knock } from './knock.js';
 
 /** A role that pg_hba.conf refuses for one database may be meant for another. */
 const MAX_DATABASES_TRIED = 3;
-
-/** A role whose key the proxy would pass on. */
-export interface Applicant {
-  readonly name: string;
-  /** The likeliest first. */
-  readonly databases: readonly string[];
-  readonly record: RoleRecord | undefined;
-}
 
 /** Asks the server what it would demand of each role, and compares that with what we would hold. */
 export async function examineRoles(

@@ -1,27 +1,21 @@
+import { serverName } from '../../auth/server-lookups.js';
 import type { RoleRecord } from '../../auth/sources/source.js';
-import { formatAddress } from '../../config/address.js';
-import type { Config, ResolvedDatabase, SecretConfig } from '../../config/model.js';
+import type { ResolvedDatabase, SecretConfig } from '../../config/model.js';
 import { isPattern, poolSettings } from '../../config/resolve.js';
 import { directEndpoint } from '../../server/endpoint.js';
-import type { HostDirectory } from '../../server/hosts.js';
 import { loadSecret } from '../../server/secret.js';
+import { applicantsInFile, applicantsOn, examineStrays } from './applicants.js';
 import type { Load } from './capacity.js';
 import { type Account, causeOf, explain, isHbaRefusal, type Route, visit } from './connect.js';
+import type { Context } from './context.js';
 import { error, type Finding, listNames, warning } from './finding.js';
 import { examineFunctions } from './functions.js';
 import { knock } from './knock.js';
 import { examineGrants, examineHttpSource, lookUp, STRANGER } from './lookup.js';
-import { type Applicant, examineHashes, examineRoles } from './roles.js';
+import { examineHashes, examineRoles } from './roles.js';
 import { MAX_DATABASES, MAX_ROLES, type Served, servedBy, type Survey, survey } from './survey.js';
 
 const DEFAULT_CONNECT_MS = 15_000;
-
-export interface Context {
-  readonly config: Config;
-  readonly hosts: HostDirectory;
-  readonly userlist: ReadonlyMap<string, RoleRecord>;
-  readonly lookupUsers: readonly string[];
-}
 
 interface Reached {
   readonly route: Route;
@@ -34,14 +28,14 @@ export class ServerExamination {
   readonly findings: Finding[] = [];
   readonly loads: Load[] = [];
   private readonly first: ResolvedDatabase;
-  private readonly name: string;
+  readonly name: string;
 
   constructor(
     private readonly context: Context,
     private readonly entries: readonly ResolvedDatabase[],
   ) {
     this.first = entries[0]!;
-    this.name = this.first.hosts.map(formatAddress).sort().join();
+    this.name = serverName(this.first)!;
   }
 
   async run(): Promise<void> {
@@ -54,11 +48,10 @@ export class ServerExamination {
     if (!main) return;
 
     const served = servedBy(config, this.entries, main.survey?.databases ?? []);
-    const applicants = this.applicants(
-      main.survey,
-      served,
-      await this.examineLookup(main, account),
-    );
+    const lookedUp = await this.examineLookup(main, account);
+    const applicants = main.survey
+      ? applicantsOn(this.context, main.survey, served, lookedUp)
+      : applicantsInFile(this.context, this.entries);
     this.findings.push(...examineHashes(this.name, applicants));
     for (const { route, survey } of reached) {
       this.findings.push(...(await examineRoles(route, applicants)));
@@ -78,6 +71,7 @@ export class ServerExamination {
       );
       return;
     }
+    this.findings.push(...examineStrays(this.context, this.name, main.survey));
     this.examineDatabases(main.survey, served);
     if (reached.length === outcomes.length) this.examineTargets(reached);
     await this.examineForcedUsers(main.route, served);
@@ -154,39 +148,6 @@ export class ServerExamination {
       );
     }
     return lookups?.records ?? new Map();
-  }
-
-  /** The roles that can come through the proxy under their own name. */
-  private applicants(
-    survey: Survey | undefined,
-    served: readonly Served[],
-    lookedUp: ReadonlyMap<string, RoleRecord>,
-  ): Applicant[] {
-    const { config, userlist, lookupUsers } = this.context;
-    if (!survey) {
-      const console = [...config.admin.users, ...config.admin.stats_users];
-      const databases = this.entries
-        .filter((each) => !each.force_user)
-        .map(({ dbname }) => (isPattern(dbname) || dbname.includes('$') ? 'postgres' : dbname));
-      const listed = [...userlist].filter(
-        ([name]) => databases.length > 0 && !console.includes(name),
-      );
-      return listed.slice(0, MAX_ROLES).map(([name, record]) => ({ name, databases, record }));
-    }
-    const open = served
-      .filter(({ resolved }) => !resolved.force_user)
-      .map(({ database }) => ({ ...database, roles: new Set(database.roles) }));
-    return survey.roles.flatMap(({ name, superuser }) => {
-      const record = userlist.get(name) ?? lookedUp.get(name);
-      const admitted =
-        record?.secret !== undefined || (config.auth.http !== undefined && !superuser);
-      const allowed = open.filter(({ roles }) => roles.has(name));
-      const likeliest = [...allowed.filter(({ owner }) => owner === name), ...allowed];
-      const databases = [...new Set(likeliest.map((database) => database.name))];
-      return admitted && !lookupUsers.includes(name) && databases.length > 0
-        ? [{ name, databases, record }]
-        : [];
-    });
   }
 
   private examineDatabases({ complete }: Survey, served: readonly Served[]): void {

@@ -116,7 +116,7 @@ function fitPools({ keys }: Draft): void {
   const entries = ['databases', 'users'].flatMap(
     (name) => Object.values(keys[name] ?? {}) as Tree[],
   );
-  const pools = entries.flatMap((entry) => (entry.pool as Tree | undefined) ?? []);
+  const pools = entries.map((entry) => (entry.pool ?? {}) as Tree);
   for (const pool of [top, ...pools]) {
     const size = Number(pool.size ?? top.size ?? DEFAULT_POOL_SIZE);
     if (size > 0 && Number(pool.min_size) > size) pool.min_size = size;
