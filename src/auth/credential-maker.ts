@@ -30,8 +30,7 @@ export class CredentialMaker {
 
   async make(
     role: string,
-    { record, status, absent }: Finding,
-    fetchedAt: number,
+    { record, status, absent, fetchedAt }: Finding,
     mock: () => Verifier,
   ): Promise<Credential> {
     const { oid, canLogin = true, validUntil } = status ?? record ?? {};

@@ -10,10 +10,11 @@ import { type AuthFiles, loadAuthFiles } from './auth-files.js';
 import { CredentialCounters, type CredentialCounts } from './counters.js';
 import { CredentialMaker } from './credential-maker.js';
 import type { Credential, SourceName } from './credential.js';
+import { accessRefusal } from './database-access.js';
 import { mockFor } from './mock.js';
 import { revocationOf, RevocationWatch, type WatchedSession } from './revocation.js';
 import { ServerDirectory } from './server-directory.js';
-import type { Finding, ServerLookups } from './server-lookups.js';
+import type { ServerLookups } from './server-lookups.js';
 import type { DatabaseAccess } from './sources/query/query-source.js';
 import { timeLimit } from './sources/source.js';
 
@@ -88,6 +89,7 @@ export class Credentials {
     database: ResolvedDatabase | undefined,
     credential: Credential,
     signal: AbortSignal,
+    physicalReplication = false,
   ): Promise<void> {
     const { role, absent, canLogin, source } = credential;
     if (absent && database && database.force_user === undefined) {
@@ -95,14 +97,15 @@ export class Credentials {
     }
     if (!canLogin) throw new Refusal('28000', `role "${role}" is not permitted to log in`);
     if (source !== undefined) this.servers.of(database).noteLogin(credential);
-    if (!database) return;
+    // Physical replication connects to no database, whatever name it gives.
+    if (!database || physicalReplication) return;
     const access = await this.access(database, credential, { signal });
     if (access !== 'allowed') throw accessRefusal(access, database);
   }
 
   /** After a failed proof: the next login asks the source again, within a rate limit. */
   doubt(database: ResolvedDatabase | undefined, role: string): void {
-    this.servers.of(database).roles.doubt(role);
+    this.servers.of(database).doubt(role);
   }
 
   /** Doubts and asks at once, so that `onChange` hears of any change. Never rejects. */
@@ -176,26 +179,17 @@ export class Credentials {
     const listed = this.files.verifiers?.find(role);
     if (this.files.verifiers) this.tallies.countLookup('file', listed ? 'found' : 'not_found');
 
-    let finding: Finding = { record: listed, absent: false };
-    let fetchedAt = now();
-    // The console's users in the file get in while PostgreSQL is down, so they skip the status too.
-    if (listed ? server.statusOnly && database : server.hasSources) {
-      ({ value: finding, fetchedAt } = await server.roles.get(role, asker));
-      if (server.statusOnly) finding = this.withStatus(role, finding);
-    }
-    const credential = await this.maker.make(role, finding, fetchedAt, () =>
-      this.mock(role, server),
-    );
+    // The console's users in the file get in while PostgreSQL is down, so status_only skips them.
+    const finding =
+      listed && !database
+        ? { record: listed, absent: false, fetchedAt: now() }
+        : await server.find(role, listed, asker);
+    const credential = await this.maker.make(role, finding, () => this.mock(role, server));
     if (server.noteLookup(credential) && server.name !== undefined) {
       const change = { server: server.name, role, credential };
       for (const listener of this.listeners) listener(change);
     }
     return credential;
-  }
-
-  private withStatus(role: string, finding: Finding): Finding {
-    if (finding.absent) return { record: undefined, absent: true };
-    return { ...finding, record: this.files.verifiers?.find(role) ?? finding.record };
   }
 
   private mock(role: string, server: ServerLookups): Verifier {
@@ -210,8 +204,9 @@ export class Credentials {
     { role, oid }: Credential,
     asker: Asker,
   ): Promise<DatabaseAccess> {
-    if (oid === undefined) return 'allowed';
-    return this.servers.of(database).access(database.force_user ?? role, database.dbname, asker);
+    const { access } = this.servers.of(database);
+    if (oid === undefined || !access) return 'allowed';
+    return access.get(database.force_user ?? role, database.dbname, asker);
   }
 
   private async judge(session: WatchedSession): Promise<string | undefined> {
@@ -226,19 +221,4 @@ export class Credentials {
 
 function inBackground(): Asker {
   return { signal: timeLimit(0), impatient: true };
-}
-
-function accessRefusal(access: DatabaseAccess, { name, dbname }: ResolvedDatabase): Refusal {
-  const alias = name === dbname ? undefined : `on the server it is called "${dbname}"`;
-  const options = { operatorNote: alias };
-  if (access === 'missing')
-    return new Refusal('3D000', `database "${name}" does not exist`, options);
-  if (access === 'closed') {
-    const message = `database "${name}" is not currently accepting connections`;
-    return new Refusal('55000', message, options);
-  }
-  return new Refusal('42501', `permission denied for database "${name}"`, {
-    ...options,
-    detail: 'User does not have CONNECT privilege.',
-  });
 }

@@ -1,22 +1,20 @@
+import { now } from '../base/clock.js';
 import type { Logger } from '../base/log.js';
 import { formatAddress } from '../config/address.js';
 import type { AuthConfig, ResolvedDatabase } from '../config/model.js';
 import type { HostDirectory } from '../server/hosts.js';
-import { AnswerCache, type Asker, boundedMap, MAX_PROVEN_ENTRIES } from './answer-cache.js';
+import { type Asker, boundedMap, MAX_PROVEN_ENTRIES } from './answer-cache.js';
+import { cachedSource, type RoleCache } from './cached-source.js';
 import type { CredentialCounters } from './counters.js';
 import type { Credential, SourceName } from './credential.js';
+import { AccessCache } from './database-access.js';
 import { LookupQueue } from './lookup-queue.js';
 import { MAX_SHAPES, type ShapeCount, shapeOf } from './mock.js';
 import { HttpSource } from './sources/http.js';
 import type { LookupTarget } from './sources/query/connections.js';
 import { NotifyListener } from './sources/query/notify-listener.js';
-import { type DatabaseAccess, QuerySource } from './sources/query/query-source.js';
-import {
-  type CredentialSource,
-  isUnreachable,
-  type RoleRecord,
-  timeLimit,
-} from './sources/source.js';
+import { QuerySource } from './sources/query/query-source.js';
+import type { RoleRecord } from './sources/source.js';
 
 export interface LookupServices {
   readonly hosts: HostDirectory;
@@ -25,12 +23,13 @@ export interface LookupServices {
   readonly notified: (role: string | undefined) => void;
 }
 
-/** What the sources after the file say about a name. */
+/** What the chain of sources says about a name. */
 export interface Finding {
   readonly record: RoleRecord | undefined;
   /** Under `status_only`, the role's row in pg_roles. */
   readonly status?: RoleRecord | undefined;
   readonly absent: boolean;
+  readonly fetchedAt: number;
 }
 
 /** What is remembered of a role that has logged in. It holds no secret. */
@@ -43,6 +42,7 @@ export interface RoleEntry {
   readonly fetchedAt: number;
 }
 
+/** The same as the id of the database's host group. */
 export function serverName(database: ResolvedDatabase | undefined): string | undefined {
   return database && [...new Set(database.hosts.map(formatAddress))].sort().join();
 }
@@ -51,35 +51,37 @@ export function serverName(database: ResolvedDatabase | undefined): string | und
 export class ServerLookups {
   readonly name: string | undefined;
   readonly query: QuerySource | undefined;
-  readonly statusOnly: boolean;
-  readonly roles: AnswerCache<Finding>;
-  /** False when the file is the only source. */
-  readonly hasSources: boolean;
-  private readonly http: HttpSource | undefined;
-  private readonly accesses: AnswerCache<DatabaseAccess>;
+  readonly access: AccessCache | undefined;
   private readonly target: LookupTarget | undefined;
+  private readonly statusOnly: boolean;
+  private readonly fromQuery: RoleCache | undefined;
+  private readonly fromHttp: RoleCache | undefined;
+  private readonly caches: readonly RoleCache[];
   private readonly sightings = boundedMap<Sighting>(MAX_PROVEN_ENTRIES);
+  private readonly learnedShapes = new Map<string, ShapeCount>();
   private listener: NotifyListener | undefined;
-  private readonly learnedShapes: ShapeCount[] = [];
 
   constructor(
     database: ResolvedDatabase | undefined,
     private readonly auth: AuthConfig,
     private readonly services: LookupServices,
   ) {
-    const { hosts, counters } = services;
-    const settings = database?.auth_query;
-    this.target = settings && { settings, group: () => hosts.lookupGroup(database) };
     this.name = serverName(database);
-    this.query = this.target && new QuerySource(this.target);
-    this.http = auth.http && new HttpSource(auth.http, this.name);
-    this.hasSources = Boolean(this.query ?? this.http);
+    const reporting = { ...services, host: this.name };
+    const settings = database?.auth_query;
     this.statusOnly = settings?.status_only ?? false;
-
-    const queue = new LookupQueue();
-    const uncounted = { hit: 0, miss: 0, stale: 0 };
-    this.roles = new AnswerCache((role) => this.find(role), queue, auth.cache, counters.cache);
-    this.accesses = new AnswerCache((key) => this.findAccess(key), queue, auth.cache, uncounted);
+    if (settings) {
+      const queue = new LookupQueue();
+      this.target = { settings, group: () => services.hosts.lookupGroup(database) };
+      this.query = new QuerySource(this.target);
+      this.fromQuery = cachedSource(this.query, queue, auth.cache, reporting);
+      this.access = new AccessCache(this.query, queue, auth.cache);
+    }
+    if (auth.http) {
+      const source = new HttpSource(auth.http, this.name);
+      this.fromHttp = cachedSource(source, new LookupQueue(), auth.cache, reporting);
+    }
+    this.caches = [this.fromQuery, this.fromHttp].filter((cache) => cache !== undefined);
   }
 
   listen(): void {
@@ -90,13 +92,25 @@ export class ServerLookups {
     this.listener = new NotifyListener(this.target, channel, handlers, log);
   }
 
-  /** Only a role that has logged in asks this, so a "no" is never reused: a new database works at once. */
-  async access(role: string, dbname: string, asker: Asker): Promise<DatabaseAccess> {
-    const key = `${role}\0${dbname}`;
-    const { value } = await this.accesses.get(key, asker);
-    if (value === 'allowed') this.accesses.prove(key);
-    else this.accesses.expire(key);
-    return value;
+  /** `listed` is the role's line in the file. "No such role" moves on to the next source; a failure does not. */
+  async find(role: string, listed: RoleRecord | undefined, asker: Asker): Promise<Finding> {
+    if (listed && !this.statusOnly) return { record: listed, absent: false, fetchedAt: now() };
+    const queried = await this.fromQuery?.get(role, asker);
+    const row = queried?.value;
+    const absent = !row && (this.query?.readsCatalog ?? false);
+    const status = this.statusOnly ? row : undefined;
+    const record = this.statusOnly ? row && listed : row;
+    // The file has no cache, so what it says is true now.
+    const fetchedAt = queried && !listed ? queried.fetchedAt : now();
+    if (record || !this.fromHttp) return { record, status, absent, fetchedAt };
+
+    const served = await this.fromHttp.get(role, asker);
+    return {
+      record: this.statusOnly && absent ? undefined : served.value,
+      status,
+      absent,
+      fetchedAt: Math.max(served.fetchedAt, queried?.fetchedAt ?? 0),
+    };
   }
 
   /** True if a role that has logged in has another secret or OID than when last seen. */
@@ -110,34 +124,31 @@ export class ServerLookups {
 
   noteLogin(credential: Credential): void {
     const { role, secret, source } = credential;
-    this.roles.prove(role);
+    for (const cache of this.caches) cache.prove(role);
     if (!this.sightings.has(role)) this.remember(credential);
+
     // Learning from mere lookups would let a stranger see that trying a name changed the mocks.
-    if (secret?.kind !== 'verifier' || source === 'file') return;
-    if (source === 'query' && this.query?.profile.shapes.length) return;
+    const counted = source === 'file' || (source === 'query' && this.query?.profile.shapes.length);
+    if (secret?.kind !== 'verifier' || counted || this.learnedShapes.size >= MAX_SHAPES) return;
     const shape = shapeOf(secret.verifier);
-    const known = this.learnedShapes.some(
-      ({ iterations, saltBytes }) =>
-        iterations === shape.iterations && saltBytes === shape.saltBytes,
-    );
-    if (known || this.learnedShapes.length >= MAX_SHAPES) return;
-    this.learnedShapes.push({ ...shape, roles: 1 });
+    this.learnedShapes.set(`${shape.iterations} ${shape.saltBytes}`, { ...shape, roles: 1 });
   }
 
   /** The shapes that real roles of this server show, together with those of the file. */
   census(fileShapes: readonly ShapeCount[]): ShapeCount[] {
     const profile = this.statusOnly ? undefined : this.query?.profile;
-    const own = [...(profile?.shapes ?? []), ...this.learnedShapes];
+    const own = [...(profile?.shapes ?? []), ...this.learnedShapes.values()];
     return [...fileShapes, ...(profile && own.length === 0 ? [profile.defaultShape] : own)];
   }
 
   /** The cached roles, and those of the file that have logged in. */
   entries(): RoleEntry[] {
     const entries = new Map<string, RoleEntry>();
-    for (const [role, { value, fetchedAt }] of this.roles.answers()) {
-      if (!value.record) continue;
-      const { validUntil } = value.status ?? value.record;
-      entries.set(role, { role, source: value.record.source, validUntil, fetchedAt });
+    for (const cache of this.caches) {
+      for (const [role, { value, fetchedAt }] of cache.answers()) {
+        if (!value) continue;
+        entries.set(role, { role, source: value.source, validUntil: value.validUntil, fetchedAt });
+      }
     }
     for (const [role, { source, validUntil, fetchedAt }] of this.sightings) {
       if (source === 'file') entries.set(role, { role, source, validUntil, fetchedAt });
@@ -145,21 +156,21 @@ export class ServerLookups {
     return [...entries.values()];
   }
 
+  doubt(role: string): void {
+    for (const cache of this.caches) cache.doubt(role);
+  }
+
   invalidate(role?: string): void {
-    if (role === undefined) {
-      this.query?.expireProfile();
-      this.roles.invalidate(() => true);
-      this.accesses.invalidate(() => true);
-    } else {
-      const prefix = `${role}\0`;
-      this.roles.invalidateKey(role);
-      this.accesses.invalidate((key) => key.startsWith(prefix));
+    if (role === undefined) this.query?.expireProfile();
+    for (const cache of this.caches) {
+      if (role === undefined) cache.invalidate(() => true);
+      else cache.invalidateKey(role);
     }
+    this.access?.invalidate(role);
   }
 
   sweep(): void {
-    this.roles.sweep();
-    this.accesses.sweep();
+    for (const cache of this.caches) cache.sweep();
   }
 
   /** After a reload that no longer names this server: logins under way may finish. */
@@ -175,39 +186,5 @@ export class ServerLookups {
 
   private remember({ role, source, identity, oid, validUntil, fetchedAt }: Credential): void {
     this.sightings.set(role, { source, identity, oid, validUntil, fetchedAt });
-  }
-
-  /** "No such role" moves on to the next source. A failure does not. */
-  private async find(role: string): Promise<Finding> {
-    const row = await this.ask(this.query, role);
-    const absent = !row && (this.query?.readsCatalog ?? false);
-    if (!this.statusOnly) return { record: row ?? (await this.ask(this.http, role)), absent };
-    return { record: await this.ask(this.http, role), status: row, absent };
-  }
-
-  private async ask(
-    source: CredentialSource | undefined,
-    role: string,
-  ): Promise<RoleRecord | undefined> {
-    if (!source) return undefined;
-    const { counters, log } = this.services;
-    try {
-      const record = await source.find(role, timeLimit(source.timeout));
-      counters.countLookup(source.name, record ? 'found' : 'not_found');
-      return record;
-    } catch (error) {
-      counters.countLookup(source.name, isUnreachable(error) ? 'unreachable' : 'refused');
-      // The logins that wait or take a stale answer log nothing themselves.
-      if (isUnreachable(error)) {
-        const fields = { source: source.name, host: this.name, cause: error.operatorNote };
-        log.warn(fields, 'a credential source is unreachable');
-      }
-      throw error;
-    }
-  }
-
-  private async findAccess(key: string): Promise<DatabaseAccess> {
-    const [role = '', dbname = ''] = key.split('\0');
-    return (await this.query?.access(role, dbname, timeLimit(this.query.timeout))) ?? 'allowed';
   }
 }

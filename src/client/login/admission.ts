@@ -56,9 +56,7 @@ export async function admit(
       throw new Refusal('57P03', 'the configuration changed during the login; connect again');
     }
   }
-  // Physical replication connects to no database, whatever name it gives.
-  const target = request.physicalReplication ? undefined : resolved;
-  await credentials.admit(target, credential, attempt.signal);
+  await credentials.admit(resolved, credential, attempt.signal, request.physicalReplication);
 
   if (isConsole(request)) return { access: consoleAccess(config, request) };
   if (!resolved) throw unknownDatabase(database);

@@ -1,0 +1,53 @@
+import { Refusal } from '../base/refusal.js';
+import type { AuthConfig, ResolvedDatabase } from '../config/model.js';
+import { AnswerCache, type Asker } from './answer-cache.js';
+import type { LookupQueue } from './lookup-queue.js';
+import type { DatabaseAccess, QuerySource } from './sources/query/query-source.js';
+import { timeLimit } from './sources/source.js';
+
+/** Whether a role may connect to a database. Asked only after the proof, so strangers cause no lookups. */
+export class AccessCache {
+  private readonly cache: AnswerCache<DatabaseAccess>;
+
+  constructor(query: QuerySource, queue: LookupQueue, settings: AuthConfig['cache']) {
+    const fetch = (key: string): Promise<DatabaseAccess> => {
+      const [role = '', dbname = ''] = key.split('\0');
+      return query.access(role, dbname, timeLimit(query.timeout));
+    };
+    this.cache = new AnswerCache(fetch, queue, settings, { hit: 0, miss: 0, stale: 0 });
+  }
+
+  /** A "no" is never reused, so a database works the moment that it is created. */
+  async get(role: string, dbname: string, asker: Asker): Promise<DatabaseAccess> {
+    const key = `${role}\0${dbname}`;
+    const { value } = await this.cache.get(key, asker);
+    if (value === 'allowed') this.cache.prove(key);
+    else this.cache.expire(key);
+    return value;
+  }
+
+  invalidate(role?: string): void {
+    const prefix = role === undefined ? '' : `${role}\0`;
+    this.cache.invalidate((key) => key.startsWith(prefix));
+  }
+}
+
+export function accessRefusal(
+  access: Exclude<DatabaseAccess, 'allowed'>,
+  { name, dbname }: ResolvedDatabase,
+): Refusal {
+  const operatorNote = name === dbname ? undefined : `on the server it is called "${dbname}"`;
+  switch (access) {
+    case 'missing':
+      return new Refusal('3D000', `database "${name}" does not exist`, { operatorNote });
+    case 'closed':
+      return new Refusal('55000', `database "${name}" is not currently accepting connections`, {
+        operatorNote,
+      });
+    case 'denied':
+      return new Refusal('42501', `permission denied for database "${name}"`, {
+        operatorNote,
+        detail: 'User does not have CONNECT privilege.',
+      });
+  }
+}
