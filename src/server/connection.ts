@@ -3,16 +3,20 @@ import { now } from '../base/clock.js';
 import type { Logger } from '../base/log.js';
 import { messageOf, Refusal } from '../base/refusal.js';
 import { outbox } from '../net/outbox.js';
-import { TransactionStatus } from '../protocol/codes.js';
-import { TERMINATE } from '../protocol/requests.js';
-import { ReplyQueue, type Watcher } from '../session/replies.js';
+import { Subject, TransactionStatus } from '../protocol/codes.js';
+import { sizeAt } from '../protocol/framer.js';
+import { close, FLUSH, TERMINATE } from '../protocol/requests.js';
+import { ReplyQueue, UNSEEN, type Watcher } from '../session/replies.js';
 import { ServerStatements } from '../session/server-statements.js';
 import { Settings } from '../session/settings.js';
+import { OWN_PREFIX } from '../session/statement.js';
 import type { Backend } from './backend.js';
 import { runConnectQuery, runQuery } from './own-statements.js';
 import { ReplyReader, type ServerHolder } from './reply-reader.js';
 
 export type ServerActivity = 'relaying' | 'resetting' | 'cancelling' | 'idle';
+
+const FENCE = close(Subject.Statement, `${OWN_PREFIX}fence`);
 
 let lastId = 0;
 
@@ -32,6 +36,9 @@ export class ServerConnection {
   spent = false;
   /** `temp_buffers` can no longer be changed. */
   usedTemp = false;
+
+  /** How much of the message that is being sent is still to come. */
+  unsent = 0;
 
   readonly replies = new ReplyQueue();
   readonly statements = new ServerStatements();
@@ -81,7 +88,8 @@ export class ServerConnection {
 
   /** Outside a transaction, with every request answered. */
   get atRest(): boolean {
-    return this.replies.atRest && this.replies.status === TransactionStatus.Idle;
+    const { replies } = this;
+    return replies.atRest && replies.status === TransactionStatus.Idle && this.unsent === 0;
   }
 
   /** The holder has been given part of a message. */
@@ -104,6 +112,7 @@ export class ServerConnection {
   /** Queues a message, or its head, in the outbox. */
   send(buffer: Buffer, start: number, end: number, watcher?: Watcher): void {
     this.replies.expect(buffer[start]!, watcher);
+    this.unsent = sizeAt(buffer, start) - (end - start);
     outbox.send(this.backend.link, buffer, start, end);
   }
 
@@ -114,6 +123,16 @@ export class ServerConnection {
   /** Queues more of the message that `send` began. */
   sendMore(buffer: Buffer, start: number, end: number): void {
     outbox.send(this.backend.link, buffer, start, end);
+    this.unsent -= end - start;
+    this.resolveDoubt();
+  }
+
+  /** After a failed COPY, the reply to a Close that closes nothing shows that no other is due. */
+  resolveDoubt(): void {
+    if (!this.replies.onlyDoubtfulLeft || this.unsent > 0) return;
+    this.sendMessage(FENCE, UNSEEN);
+    this.sendMessage(FLUSH);
+    this.replies.batchOpen = false;
   }
 
   /** Sends messages of the proxy's, once no cancel request can hit them. */
@@ -148,7 +167,7 @@ export class ServerConnection {
     if (this.closed) return;
     this.closing = true;
     // Inside a message or a COPY, the goodbye would be taken for data.
-    if (this.replies.empty) outbox.send(this.backend.link, TERMINATE);
+    if (this.replies.empty && this.unsent === 0) outbox.send(this.backend.link, TERMINATE);
     outbox.flush();
     this.backend.link.resume();
     this.backend.link.end();

@@ -35,11 +35,13 @@ export async function runMessages(
 ): Promise<OwnRequest> {
   const { batchOpen } = server.replies;
   const own = new OwnRequest(batchOpen ? Reply.CloseComplete : Reply.ReadyForQuery);
-  await server.sendOwn([
-    ...messages.map((message) => [message, own] as const),
-    [batchOpen ? CLOSE_ASIDE[1]! : request.SYNC, own.ending],
-    [request.FLUSH, undefined],
-  ]);
+  const ending = batchOpen
+    ? ([
+        [CLOSE_ASIDE[1]!, own.ending],
+        [request.FLUSH, undefined],
+      ] as const)
+    : ([[request.SYNC, own.ending]] as const);
+  await server.sendOwn([...messages.map((message) => [message, own] as const), ...ending]);
   return own.done;
 }
 

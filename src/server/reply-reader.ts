@@ -1,13 +1,11 @@
 import { messageOf, Refusal } from '../base/refusal.js';
 import type { LinkHandler } from '../net/link.js';
 import { outbox } from '../net/outbox.js';
-import { HEADER_SIZE, Reply, Subject, TransactionStatus } from '../protocol/codes.js';
+import { HEADER_SIZE, Reply, TransactionStatus } from '../protocol/codes.js';
 import { Framer, type FrameSink } from '../protocol/framer.js';
 import { FieldReader } from '../protocol/message.js';
 import { errorResponse, isFatal, parseError } from '../protocol/replies.js';
-import { close, FLUSH } from '../protocol/requests.js';
-import { UNSEEN } from '../session/replies.js';
-import { OWN_PREFIX } from '../session/statement.js';
+import { MAX_OWN_BYTES } from './own-request.js';
 import { connectionLost, type ServerConnection } from './connection.js';
 
 /** Whoever a server's replies are for. Bytes live until the outbox is flushed. */
@@ -24,7 +22,6 @@ export interface ServerHolder {
 
 /** Only rows, errors and notices are ever longer, and those are streamed. */
 const MAX_WHOLE_REPLY = 1 << 20;
-const MAX_OWN_ROW = 16 << 20;
 const READY_SIZE = HEADER_SIZE + 1;
 const STATUSES: readonly number[] = Object.values(TransactionStatus);
 const MAX_PARAMETERS = 1000;
@@ -34,7 +31,6 @@ export class ReplyReader implements LinkHandler, FrameSink {
   private readonly framer = new Framer(this);
   /** The holder that got the head of the message that is streaming. */
   private receiver: ServerHolder | undefined;
-  private sawReady = false;
 
   constructor(private readonly server: ServerConnection) {}
 
@@ -45,13 +41,8 @@ export class ReplyReader implements LinkHandler, FrameSink {
   onData(buffer: Buffer, start: number, end: number): void {
     const { server } = this;
     try {
-      this.sawReady = false;
       this.framer.feed(buffer, start, end);
-      if (this.sawReady && server.replies.onlyDoubtfulLeft) {
-        server.sendMessage(close(Subject.Statement, `${OWN_PREFIX}fence`), UNSEEN);
-        server.sendMessage(FLUSH);
-        server.replies.batchOpen = false;
-      }
+      server.resolveDoubt();
     } catch (error) {
       const fatal = error instanceof Refusal && isFatal(error);
       server.fail(fatal ? error : connectionLost(messageOf(error)));
@@ -75,13 +66,10 @@ export class ReplyReader implements LinkHandler, FrameSink {
 
   headSize(type: number, size: number): number {
     if (type === Reply.DataRow || type === Reply.CopyData || type === Reply.FunctionResult) {
-      if (!this.server.replies.current?.own) return HEADER_SIZE;
-      if (size <= MAX_OWN_ROW) return size;
-    } else if (size <= MAX_WHOLE_REPLY) {
-      return size;
-    } else if (type === Reply.Error || type === Reply.Notice) {
-      return HEADER_SIZE;
+      return this.server.replies.current?.own && size <= MAX_OWN_BYTES ? size : HEADER_SIZE;
     }
+    if (size <= MAX_WHOLE_REPLY) return size;
+    if (type === Reply.Error || type === Reply.Notice) return HEADER_SIZE;
     throw new Error(
       `the server sent a message of type ${type} with ${size} bytes, which is too long`,
     );
@@ -124,7 +112,6 @@ export class ReplyReader implements LinkHandler, FrameSink {
       throw new Error('the server sent a malformed ReadyForQuery');
     }
     this.server.replies.status = status;
-    this.sawReady = true;
   }
 
   private onParameter(buffer: Buffer, start: number, end: number): void {

@@ -2,7 +2,7 @@ import type { ByteString } from '../base/bytes.js';
 import type { PinReason, Pins } from './pins.js';
 import { Mark } from './scanner/findings.js';
 import { SettingsProbe } from './settings-probe.js';
-import type { Settings } from './settings.js';
+import { Settings } from './settings.js';
 import { EQUALS, type Row } from './sql.js';
 import { Sign, type Suspicions } from './suspicions.js';
 
@@ -45,7 +45,10 @@ export function needsProbe(marks: number, pins: Pins, settings: Settings): boole
 }
 
 function createsInTemp(marks: number, settings: Settings): boolean {
-  return (marks & Sign.Creation) !== 0 && /^\s*"?pg_temp/.test(settings.get('search_path') ?? '');
+  if (settings === Settings.NONE) return false;
+  const position = settings.get('search_path')?.indexOf('pg_temp') ?? -1;
+  // CREATE TABLE AS has the tag of a SELECT, so with pg_temp at the front every transaction counts.
+  return position >= 0 && (position <= 1 || (marks & Sign.Creation) !== 0);
 }
 
 /** What a server says of its session. What was not asked is left out. */
@@ -70,8 +73,7 @@ export class Probe {
 
   constructor(suspicions: Suspicions, pins: Pins, settings: Settings) {
     let { marks } = suspicions;
-    const pathUnknown = marks & Sign.Creation && suspicions.names?.has('search_path');
-    if (pathUnknown || createsInTemp(marks, settings)) marks |= Mark.TempObject;
+    if (createsInTemp(marks, settings)) marks |= Mark.TempObject;
     this.opaque = (marks & OPAQUE) !== 0;
     this.asksChannels = this.opaque || (marks & Mark.Listen) !== 0;
     this.settings =

@@ -67,6 +67,7 @@ export class ReplyQueue {
 
   private copyingIn = false;
   private doubtfulSyncs = 0;
+  private readySinceDoubt = false;
   private readonly requests: number[] = [];
   private readonly watchers: (Watcher | undefined)[] = [];
   private head = 0;
@@ -95,6 +96,7 @@ export class ReplyQueue {
   get onlyDoubtfulLeft(): boolean {
     return (
       this.doubtfulSyncs > 0 &&
+      this.readySinceDoubt &&
       this.leadingSyncs(this.head, this.doubtfulSyncs) === this.tail - this.head
     );
   }
@@ -119,7 +121,10 @@ export class ReplyQueue {
 
   /** Takes a reply other than an error, and returns the watcher of the request that it answers. */
   accept(reply: number): Watcher | undefined {
-    if (this.doubtfulSyncs > 0 && reply !== Reply.ReadyForQuery) this.dropDoubtfulSyncs();
+    if (this.doubtfulSyncs > 0) {
+      if (reply === Reply.ReadyForQuery) this.readySinceDoubt = true;
+      else this.dropDoubtfulSyncs();
+    }
     const request = this.empty ? 0 : this.requests[this.head]!;
     const answer = ANSWERS[(request << 8) | reply];
     if (!answer) throw unasked(reply);
@@ -139,6 +144,7 @@ export class ReplyQueue {
     const doubtful = this.copyingIn ? this.endCopy(false) : 0;
     if (!endsInReady(this.requests[this.head]!)) this.skipBatch();
     this.doubtfulSyncs = doubtful;
+    this.readySinceDoubt = false;
     return told;
   }
 
@@ -170,7 +176,6 @@ export class ReplyQueue {
   }
 
   private dropDoubtfulSyncs(): void {
-    if (this.requests[this.head] !== Frontend.Sync) return;
     for (let count = this.leadingSyncs(this.head, this.doubtfulSyncs); count > 0; count--)
       this.shift();
     this.doubtfulSyncs = 0;

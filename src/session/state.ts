@@ -16,6 +16,8 @@ export class SessionState {
   settings = Settings.NONE;
   /** The parameters as the client was last told them. */
   reported = Settings.NONE;
+  /** Their present values, where a batch has changed them: a server reports only at its end. */
+  unreported: Settings | undefined;
   pins: Pins = NO_PINS;
   unnamed: Unnamed | undefined;
   readonly statements = new ClientStatements();
@@ -32,16 +34,18 @@ export class SessionState {
   ) {}
 
   get parseContext(): ParseContext {
-    return (this.context = ParseContext.of(this.reported, this.settings, this.context));
+    return (this.context = ParseContext.of(
+      this.unreported ?? this.reported,
+      this.settings,
+      this.context,
+    ));
   }
 
   dialectWith(statefulFunctions: readonly string[]): Dialect {
-    if (
-      this.dialectSource !== this.reported ||
-      this.dialect?.statefulFunctions !== statefulFunctions
-    ) {
-      this.dialectSource = this.reported;
-      this.dialect = dialectOf(this.reported, statefulFunctions);
+    const source = this.unreported ?? this.reported;
+    if (this.dialectSource !== source || this.dialect?.statefulFunctions !== statefulFunctions) {
+      this.dialectSource = source;
+      this.dialect = dialectOf(source, statefulFunctions);
     }
     return this.dialect;
   }

@@ -1,0 +1,106 @@
+import { NO_BYTES } from '../../base/bytes.js';
+import type { Logger } from '../../base/log.js';
+import { Refusal } from '../../base/refusal.js';
+import type { Link, LinkAddresses } from '../../net/link.js';
+import { outbox } from '../../net/outbox.js';
+import { TransactionStatus } from '../../protocol/codes.js';
+import { backendKeyData, errorResponse, readyForQuery } from '../../protocol/replies.js';
+import type { Client } from '../client.js';
+import type { Login } from '../login/login.js';
+import type { Membership } from '../pools/membership.js';
+import type { RelayServices } from './serve.js';
+
+export const READY_IDLE: Buffer = readyForQuery(TransactionStatus.Idle);
+
+/** What pooled and replication clients share: the end of the login, and the end of the connection. */
+export abstract class ConnectedClient {
+  readonly id: number;
+  readonly user: string;
+  readonly database: string;
+  readonly addresses: LinkAddresses;
+  readonly replication: Client['replication'];
+  readonly connectedAt: number;
+  readonly link: Link;
+  readonly log: Logger;
+  requestedAt: number;
+  phase: 'starting' | 'serving' | 'ended' = 'starting';
+
+  private readonly loginDeadline: number;
+  private unsent: Buffer;
+
+  constructor(
+    login: Login,
+    readonly membership: Membership,
+    readonly services: RelayServices,
+  ) {
+    this.id = login.id;
+    this.user = login.user;
+    this.database = login.database;
+    this.addresses = login.addresses;
+    this.replication = login.replication;
+    this.connectedAt = this.requestedAt = login.connectedAt;
+    this.link = login.link;
+    this.log = login.log;
+    this.loginDeadline = login.deadline;
+    this.unsent = login.unsent;
+  }
+
+  /** The client has been sent part of a message, so nothing else can be said to it. */
+  protected abstract get midReply(): boolean;
+  protected abstract get asClient(): Client;
+  protected abstract leaveServer(): void;
+
+  terminate(reason: Refusal): void {
+    if (this.phase === 'ended') return;
+    // A server's own words can quote the client's statement.
+    const cause = reason.fields ? 'an error from the server' : reason.message;
+    this.log[reason.code === '57P01' ? 'info' : 'warn'](
+      {
+        code: reason.code,
+        reason: reason.operatorNote ?? cause,
+        ...(reason.code === 'XX000' && { err: reason.cause }),
+      },
+      this.phase === 'starting' ? 'login failed' : 'closing a client connection',
+    );
+    if (!this.midReply) {
+      outbox.send(this.link, this.unsent);
+      outbox.send(this.link, errorResponse('FATAL', reason));
+    }
+    this.end();
+  }
+
+  end(): void {
+    if (this.phase === 'ended') return;
+    this.phase = 'ended';
+    outbox.flush();
+    this.link.end();
+    this.services.registry.remove(this.asClient);
+    this.leaveServer();
+    this.membership.leave();
+    outbox.flush();
+    this.log.debug('client disconnected');
+  }
+
+  /** Returns the last messages of the login. */
+  protected enrol(login: Login): Buffer {
+    const { processId, secretKey } = this.services.registry.add(this.asClient, login.protocolMinor);
+    this.membership.attach(this.asClient);
+    return backendKeyData(processId, secretKey);
+  }
+
+  protected finishLogin(...messages: readonly Buffer[]): void {
+    this.phase = 'serving';
+    for (const message of [this.unsent, ...messages, READY_IDLE]) outbox.send(this.link, message);
+    this.unsent = NO_BYTES;
+    outbox.flush();
+  }
+
+  protected checkLoginDeadline(instant: number): void {
+    if (this.phase !== 'starting' || instant < this.loginDeadline) return;
+    this.terminate(
+      new Refusal('57014', 'canceling authentication due to timeout', {
+        operatorNote: 'no server connection was to be had within listen.login_timeout',
+      }),
+    );
+  }
+}

@@ -1,0 +1,121 @@
+import { LRUCache } from 'lru-cache';
+import { now } from '../../base/clock.js';
+import { Refusal } from '../../base/refusal.js';
+import { parameterStatus } from '../../protocol/replies.js';
+import type { ServerConnection } from '../../server/connection.js';
+import { applySettings } from '../../server/own-statements.js';
+import { spellingSql, withSpelling } from '../../session/apply.js';
+import type { Settings } from '../../session/settings.js';
+import { connectOnlyPart, isPlainApplicationName } from '../../session/startup.js';
+import type { Membership, ServerRequest } from '../pools/membership.js';
+import { perScope } from './per-scope.js';
+import { MAX_ATTEMPTS } from './recycle.js';
+
+/** What a server makes of a set of startup parameters. */
+export interface Greeting {
+  readonly connectOnly: Settings;
+  /** The rest of them, in the server's spelling, over what `connect_query` sets. */
+  readonly defaults: Settings;
+  readonly reported: Settings;
+  readonly notices: readonly Buffer[];
+  readonly learntAt: number;
+}
+
+const MAX_GREETINGS = 2000;
+const MAX_GREETING_BYTES = 4 << 20;
+/** An older greeting is learnt again, but only if that needs no wait. */
+const FRESH_MS = 10_000;
+
+const greetingsOf = perScope(
+  () =>
+    new LRUCache<string, Greeting>({
+      maxSize: MAX_GREETING_BYTES,
+      sizeCalculation: (_greeting, key) => Math.max(key.length, MAX_GREETING_BYTES / MAX_GREETINGS),
+    }),
+);
+
+/** Rejects as the server would refuse these parameters. Those that it took before need no server. */
+export async function greet(membership: Membership, startup: Settings): Promise<Greeting> {
+  // Names that differ from client to client would otherwise cost every login a server.
+  const name = startup.get('application_name');
+  const isPlain = name !== undefined && isPlainApplicationName(name);
+  const common = isPlain ? startup.filter((each) => each !== 'application_name') : startup;
+  const greeting = await greetingFor(membership, common);
+  if (!isPlain) return greeting;
+  const named = [['application_name', name] as const];
+  return {
+    ...greeting,
+    defaults: greeting.defaults.with(named),
+    reported: greeting.reported.with(named),
+  };
+}
+
+async function greetingFor(membership: Membership, startup: Settings): Promise<Greeting> {
+  const known = greetingsOf(membership).get(startup.key);
+  if (known && now() - known.learntAt < FRESH_MS) return known;
+  let connectOnly = known?.connectOnly ?? connectOnlyPart(startup);
+  for (let attempt = 1; ; attempt++) {
+    const request = new Borrower(connectOnly);
+    const idle = membership.tryAcquire(request);
+    if (known && !idle) return known;
+    const server = idle ?? (await request.wait(membership));
+    try {
+      const greeting = await learn(server, startup);
+      greetingsOf(membership).set(startup.key, greeting);
+      return greeting;
+    } catch (error) {
+      // An extension's parameter may be one that only a startup packet can set.
+      if (error instanceof Refusal && error.code === '55P02' && connectOnly !== startup)
+        connectOnly = startup;
+      else if (!server.closed || attempt >= MAX_ATTEMPTS) throw error;
+    } finally {
+      server.resetting = false;
+      if (!server.closed) membership.release(server);
+    }
+  }
+}
+
+async function learn(server: ServerConnection, startup: Settings): Promise<Greeting> {
+  const connectOnly = server.startedWith;
+  let defaults = server.baseSettings
+    .with(startup.values)
+    .filter((name) => !connectOnly.values.has(name));
+  if (!defaults.equals(server.settings)) {
+    server.resetting = true;
+    const names = [...defaults.values.keys()];
+    const rows = await applySettings(server, defaults, spellingSql(names));
+    server.settings = defaults = defaults.with(withSpelling(names, rows.at(-1)));
+  }
+  const { notices } = server.backend;
+  return { connectOnly, defaults, reported: server.parameters, notices, learntAt: now() };
+}
+
+class Borrower implements ServerRequest {
+  granted!: (server: ServerConnection) => void;
+  refused!: (refusal: Refusal) => void;
+
+  constructor(readonly startupParameters: Settings) {}
+
+  accepts(server: ServerConnection): boolean {
+    return server.startedWith.equals(this.startupParameters);
+  }
+
+  prefers(): boolean {
+    return true;
+  }
+
+  wait(membership: Membership): Promise<ServerConnection> {
+    return new Promise((resolve, reject) => {
+      this.granted = resolve;
+      this.refused = reject;
+      membership.enqueue(this);
+    });
+  }
+}
+
+/** A ParameterStatus for each of `present` that the client has not been told. */
+export function parameterChanges(told: Settings, present: Settings): Buffer[] {
+  return [...present.values]
+    .filter(([name, value]) => told.get(name) !== value)
+    .map(([name, value]) => parameterStatus(name, value));
+}

@@ -1,0 +1,181 @@
+import type { ByteString } from '../../base/bytes.js';
+import { Refusal } from '../../base/refusal.js';
+import { outbox } from '../../net/outbox.js';
+import { TransactionStatus } from '../../protocol/codes.js';
+import type { ServerConnection } from '../../server/connection.js';
+import { runAside } from '../../server/own-statements.js';
+import { CHANNELS_COPIED, type SessionReport } from '../../session/probe.js';
+import type { Effect } from '../../session/scanner/findings.js';
+import { identifier } from '../../session/sql.js';
+import { ListenHub, type Subscriber } from './listen-hub.js';
+import type { ClientSession } from './session.js';
+
+export const MAX_CHANNELS = 10_000;
+/** A listener with more than this unread is disconnected. */
+export const MAX_UNREAD_BYTES = 8 << 20;
+
+/**
+ * One client's channels.
+ *
+ * Its LISTEN and UNLISTEN really run on its pooled server, which so decides what commits. The hub
+ * subscribes before they run, so that nothing is missed, and what arrives is held until the server
+ * has said whether the client listens.
+ */
+export class Listening implements Subscriber {
+  /** Its channels were copied to the server in a transaction, which may yet be rolled back. */
+  copiedInTransaction = false;
+
+  private readonly channels = new Set<ByteString>();
+  private readonly tentative = new Set<ByteString>();
+  /** Channels that the server has been told of for sure, so that their absence there is an UNLISTEN. */
+  private readonly copied = new Set<ByteString>();
+  private held: (readonly [ByteString, Buffer])[] = [];
+  private heldBytes = 0;
+  private hub: ListenHub | undefined;
+  /** A LISTEN or UNLISTEN has been sent whose fate is not known. */
+  private undecided = false;
+
+  constructor(private readonly client: ClientSession) {}
+
+  get hasTentative(): boolean {
+    return this.tentative.size > 0;
+  }
+
+  /** Runs before a statement with these effects. */
+  async prepareFor(server: ServerConnection, effects: readonly Effect[]): Promise<void> {
+    const wanted = effects.flatMap((effect) => (effect.kind === 'listen' ? [effect.channel] : []));
+    const unwanted = effects.flatMap((effect) =>
+      effect.kind === 'unlisten' ? [effect.channel] : [],
+    );
+    if (server.replies.status === TransactionStatus.Failed) return;
+    this.undecided ||= wanted.length + unwanted.length > 0;
+    if (unwanted.length > 0) await this.copyChannels(server, unwanted);
+    // A standby refuses LISTEN, and the client's own statement is about to hear so.
+    if (server.parameters.get('in_hot_standby') !== 'on') this.subscribe(wanted);
+    if (!this.hasTentative) return;
+    await this.hub?.catchUp();
+    // This statement may be the commit. What came before it is not for a LISTEN that it commits.
+    this.keepOnly(this.channels);
+  }
+
+  /** Takes in what a transaction has done. A client hears its own NOTIFY before its ReadyForQuery. */
+  async settle({ channels, channelsCopied }: SessionReport, notified: boolean): Promise<void> {
+    let added = false;
+    if (channels) {
+      const onServer = new Set(channels);
+      const known = channelsCopied ? this.channels : this.copied;
+      const gone = [...known, ...this.tentative].filter((channel) => !onServer.has(channel));
+      added = this.subscribe(channels.slice(0, MAX_CHANNELS - this.channels.size), false);
+      for (const channel of this.tentative) this.channels.add(channel);
+      for (const channel of gone) this.drop(channel);
+      this.tentative.clear();
+      this.copied.clear();
+      this.undecided = this.copiedInTransaction = false;
+      this.keepOnly(this.channels);
+    }
+    if (this.channels.size === 0) this.clear();
+    else if (notified || added) await this.hub?.catchUp();
+  }
+
+  /** Sends what is held. The client must be between transactions. */
+  deliver(): void {
+    if (this.undecided || this.held.length === 0) return;
+    for (const [, message] of this.held) this.client.send(message);
+    this.held = [];
+    this.heldBytes = 0;
+  }
+
+  clear(): void {
+    for (const channel of [...this.channels, ...this.tentative]) this.drop(channel);
+    this.tentative.clear();
+    this.keepOnly(this.channels);
+    this.hub?.leave(this);
+    this.hub = undefined;
+    if (this.client.listening === this) this.client.listening = undefined;
+  }
+
+  onNotification(channel: ByteString, message: Buffer): void {
+    this.held.push([channel, message]);
+    this.heldBytes += message.length;
+  }
+
+  onNotificationsEnd(): void {
+    const { client } = this;
+    if (client.betweenTransactions) this.deliver();
+    outbox.flush();
+    if (this.heldBytes + client.link.queuedBytes <= MAX_UNREAD_BYTES) return;
+    client.terminate(
+      new Refusal('54000', 'terminating connection because it has too many unread notifications', {
+        detail: `scrampool holds at most ${MAX_UNREAD_BYTES >> 20} MiB of them for one client.`,
+      }),
+    );
+  }
+
+  onHubLost(reason: Refusal): void {
+    this.hub = undefined;
+    this.client.terminate(
+      new Refusal(
+        reason.code,
+        `the connection that listens for this session was lost: ${reason.message}`,
+        {
+          hint: 'Notifications may have been missed. Reconnect, and LISTEN again.',
+        },
+      ),
+    );
+  }
+
+  /** Returns whether any channel was new. */
+  private subscribe(channels: readonly ByteString[], bounded = true): boolean {
+    const { client } = this;
+    const fresh = channels.filter(
+      (channel) => !this.channels.has(channel) && !this.tentative.has(channel),
+    );
+    if (fresh.length === 0 || client.phase === 'ended') return false;
+    if (bounded && this.channels.size + this.tentative.size + fresh.length > MAX_CHANNELS) {
+      throw new Refusal('54000', 'too many channels in this session', {
+        detail: `scrampool listens on at most ${MAX_CHANNELS} channels for one client.`,
+      });
+    }
+    const encoding = client.session.reported.get('client_encoding') ?? 'UTF8';
+    this.hub ??= ListenHub.join(this, client.membership, encoding, client.log);
+    for (const channel of fresh) {
+      this.tentative.add(channel);
+      this.hub.subscribe(this, channel);
+    }
+    return true;
+  }
+
+  /** UNLISTEN needs something to act on. No name stands for all channels. */
+  private async copyChannels(
+    server: ServerConnection,
+    names: (ByteString | undefined)[],
+  ): Promise<void> {
+    const listen = (channel: ByteString): ByteString => `LISTEN ${identifier(channel)}`;
+    const uncopied = [...this.channels].filter((channel) => !this.copied.has(channel));
+    if (server.atRest) {
+      const needed = uncopied.filter(
+        (channel) => names.includes(undefined) || names.includes(channel),
+      );
+      if (needed.length > 0) await runAside(server, ...needed.map(listen));
+      for (const channel of needed) this.copied.add(channel);
+    } else if (uncopied.length > 0) {
+      // A rollback to a savepoint may have undone an earlier copy, along with its marker.
+      const [row] = this.copiedInTransaction
+        ? await runAside(server, `SHOW ${CHANNELS_COPIED}`)
+        : [];
+      if (row?.[0] === 'on') return;
+      await runAside(server, `SET ${CHANNELS_COPIED} = 'on'`, ...uncopied.map(listen));
+      this.copiedInTransaction = true;
+    }
+  }
+
+  private drop(channel: ByteString): void {
+    this.channels.delete(channel);
+    this.hub?.unsubscribe(this, channel);
+  }
+
+  private keepOnly(channels: ReadonlySet<ByteString>): void {
+    this.held = this.held.filter(([channel]) => channels.has(channel));
+    this.heldBytes = this.held.reduce((sum, [, message]) => sum + message.length, 0);
+  }
+}

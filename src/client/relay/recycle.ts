@@ -1,0 +1,69 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import { messageOf } from '../../base/refusal.js';
+import { connectionLost, type ServerConnection } from '../../server/connection.js';
+import { resetSession, runQuery } from '../../server/own-statements.js';
+import type { Membership } from '../pools/membership.js';
+
+/** How many servers are tried for a client, while each dies before any of its requests is sent. */
+export const MAX_ATTEMPTS = 5;
+
+const MAX_RESET_MS = 60_000;
+/** A cancel request that comes before its query has started is lost, so it is repeated. */
+const CANCEL_PAUSES_MS: readonly number[] = [50, 250, 700, 1500, 0];
+
+/** The one way in which a server that a client has used goes back to its pool, or is closed. */
+export function recycle(
+  server: ServerConnection,
+  membership: Membership,
+  needsReset: boolean,
+): void {
+  server.holder = undefined;
+  server.backend.link.resume();
+  if (server.closed) return;
+  if (server.atRest && !needsReset && !server.cancelling && !server.spent) {
+    membership.release(server);
+  } else if (server.spent || !server.replies.atRest || server.unsent > 0) {
+    void abandon(server, membership.pool.settings.timeouts.cancel_wait);
+  } else {
+    void clean(server, membership, needsReset || !server.atRest);
+  }
+}
+
+async function clean(
+  server: ServerConnection,
+  membership: Membership,
+  needsReset: boolean,
+): Promise<void> {
+  server.resetting = true;
+  const timer = setTimeout(
+    () => server.fail(connectionLost('its reset took too long')),
+    MAX_RESET_MS,
+  );
+  try {
+    while (server.cancelling) await server.cancelling;
+    if (!server.atRest) await runQuery(server, 'ROLLBACK');
+    if (needsReset) {
+      await resetSession(server, membership.pool.settings.pool.reset_query);
+      server.lastClientId = undefined;
+    }
+    server.resetting = false;
+    if (server.spent || !server.atRest) server.close();
+    else if (!server.closed) membership.release(server);
+  } catch (error) {
+    server.fail(connectionLost(`its reset failed: ${messageOf(error)}`));
+  } finally {
+    clearTimeout(timer);
+  }
+}
+
+/** Closing rolls back whatever is open, which a Sync would commit. */
+async function abandon(server: ServerConnection, cancelWaitMs: number): Promise<void> {
+  let running = !server.replies.empty;
+  server.whenClosed(() => (running = false));
+  server.close();
+  for (const pause of CANCEL_PAUSES_MS) {
+    if (!running) return;
+    await server.cancel(cancelWaitMs);
+    await sleep(pause, undefined, { ref: false });
+  }
+}

@@ -1,0 +1,65 @@
+import type { Refusal } from '../../base/refusal.js';
+import { outbox } from '../../net/outbox.js';
+import type { ServerConnection } from '../../server/connection.js';
+import type { Settings } from '../../session/settings.js';
+import type { Suspect } from '../../session/suspect.js';
+import type { ServerRequest } from '../pools/membership.js';
+import type { ClientSession } from './session.js';
+
+/** Which servers can run a client's next transaction, and which need no setting up for it. */
+export class ServerWish implements ServerRequest {
+  private needsOwnDefaults = false;
+  private setsTempBuffers = false;
+
+  constructor(private readonly client: ClientSession) {}
+
+  get startupParameters(): Settings {
+    const { session } = this.client;
+    return this.needsOwnDefaults ? session.startup : session.connectOnly;
+  }
+
+  aimAt({ marks, effects, statements }: Suspect): void {
+    this.needsOwnDefaults = this.setsTempBuffers = false;
+    if (marks === 0) return;
+    for (const effect of effects) {
+      if (effect.kind === 'set' && effect.name === 'temp_buffers') this.setsTempBuffers = true;
+      // We cannot put a startup value back between two statements of one Query. A server that was
+      // started with it does so itself.
+      if (effect.kind === 'reset' && (effect.nested || effect.statement < statements - 1)) {
+        const { startup } = this.client.session;
+        this.needsOwnDefaults ||= effect.name === undefined || startup.values.has(effect.name);
+      }
+    }
+  }
+
+  accepts(server: ServerConnection): boolean {
+    const { session } = this.client;
+    if (server.usedTemp) {
+      const buffers = session.settings.get('temp_buffers');
+      const differ = buffers !== undefined && buffers !== server.settings.get('temp_buffers');
+      if (differ || this.setsTempBuffers) return false;
+    }
+    return (
+      server.startedWith.equals(this.startupParameters) ||
+      server.startedWith.equals(session.startup)
+    );
+  }
+
+  prefers(server: ServerConnection): boolean {
+    const { client } = this;
+    if (client.membership.pool.settings.pool.session_state === 'reset')
+      return server.lastClientId === client.id;
+    return server.settings.equals(client.session.settings);
+  }
+
+  granted(server: ServerConnection): void {
+    this.client.lease.take(server);
+    this.client.resumeInput();
+    outbox.flush();
+  }
+
+  /** Not a mere ERROR: what the client has sent behind a failed BEGIN must not run. */
+  refused(refusal: Refusal): void {
+    this.client.terminate(refusal);
+  }
+}
