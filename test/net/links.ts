@@ -8,7 +8,7 @@ import { loadTlsIdentity } from '../../src/net/tls-identity.js';
 import { type Certificate, defer, listen } from '../support/index.js';
 
 export function listenTls({ certFile, keyFile }: Certificate, more = {}) {
-  const defaults = { mode: 'require', min_version: 'TLSv1.2' } as const;
+  const defaults = { mode: 'require', require_client_cert: false, min_version: 'TLSv1.2' } as const;
   return { ...defaults, cert_file: certFile, key_file: keyFile, ...more };
 }
 
