@@ -72,40 +72,40 @@ export const READERS = {
   dynamicExecute: readDynamicExecute,
   settingsUpdate: readSettingsUpdate,
 
-  discard(tokens, context) {
+  discard: (tokens, context) => {
     if (tokens.length !== 1) return;
     context.report.mark(Mark.Discard);
     if (reads(tokens, 0, 'all')) resetAll(context);
   },
 
-  listen(tokens, { report }) {
+  listen: (tokens, { report }) => {
     for (const channel of target(tokens)) report.add({ kind: 'listen', channel: channel! });
   },
 
-  unlisten(tokens, { report }) {
+  unlisten: (tokens, { report }) => {
     for (const channel of target(tokens, '*')) report.add({ kind: 'unlisten', channel });
   },
 
-  execute(tokens, { report }) {
+  execute: (tokens, { report }) => {
     const name = nameOf(tokens[0]);
     if (name !== undefined) report.add({ kind: 'execute', name });
   },
 
-  deallocate(tokens, { report }) {
+  deallocate: (tokens, { report }) => {
     const rest = tokens.length === 2 && reads(tokens, 0, 'prepare') ? tokens.slice(1) : tokens;
     for (const name of target(rest, 'all')) report.add({ kind: 'deallocate', name });
   },
 
-  load(tokens, { report }) {
+  load: (tokens, { report }) => {
     if (tokens[0]?.kind === Kind.String) report.mark(Mark.Load);
   },
 
-  declare(tokens, { report }) {
+  declare: (tokens, { report }) => {
     const query = tokens.findIndex((token) => syntax(token) === 'for');
     if (reads(tokens, query - 2, 'with', 'hold')) report.mark(Mark.HoldCursor);
   },
 
-  selectInto(tokens, { report }) {
+  selectInto: (tokens, { report }) => {
     const at = /^(local|global)$/.test(syntax(tokens[0])) ? 1 : 0;
     const temporary =
       /^temp(orary)?$/.test(syntax(tokens[at])) &&
@@ -116,24 +116,24 @@ export const READERS = {
     }
   },
 
-  create(tokens, context) {
+  create: (tokens, context) => {
     if (reads(tokens, 0, 'database')) readCreateDatabase(tokens, context);
     else if (creationOf(tokens).temporary) context.report.mark(Mark.TempObject);
   },
 
   /** CREATE ... ON COMMIT DROP. */
-  createForTransaction(_, { report }) {
+  createForTransaction: (_, { report }) => {
     report.mark(Mark.TempUse);
   },
 
-  alter(tokens, context) {
+  alter: (tokens, context) => {
     if (!reads(tokens, 0, 'database')) return;
     const at = reads(tokens, 2, 'set') || reads(tokens, 2, 'with') ? 3 : 2;
     const moves = reads(tokens, at, 'tablespace') && !reads(tokens, at + 1, '.');
     if (moves || reads(tokens, 2, 'rename')) needDatabase(nameOf(tokens[1]), context);
   },
 
-  drop(tokens, context) {
+  drop: (tokens, context) => {
     if (!reads(tokens, 0, 'database')) return;
     needDatabase(nameOf(tokens[reads(tokens, 1, 'if', 'exists') ? 3 : 1]), context);
   },
