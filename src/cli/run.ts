@@ -63,7 +63,7 @@ async function chooseSource(
       '--listen, --http and --admin-user go with --upstream; in a file, set listen, http and admin.users',
     );
   }
-  const { loadConfig } = await import('../config/load.js');
+  const { loadChecked } = await import('../app/files.js');
   const path = resolve(config);
-  return () => loadConfig(path, { listen, http, adminUser });
+  return () => loadChecked(path, { listen, http, adminUser });
 }
