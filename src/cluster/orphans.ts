@@ -100,7 +100,6 @@ async function watch(watcher: pg.Client, remaining: Map<BackendTrace, () => void
 async function cancelAll(traces: Iterable<BackendTrace>): Promise<void> {
   await Promise.allSettled(
     [...traces].map(async ({ endpoint, tls, encrypted, processId, cancelKey }) => {
-      if (!cancelKey) return;
       await sendCancel(
         { endpoint, tls, encryption: encrypted ? 'required' : 'none' },
         Buffer.concat([int32(processId), cancelKey]),

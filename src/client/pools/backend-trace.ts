@@ -9,7 +9,7 @@ export interface BackendTrace {
   readonly tls: ServerTls;
   readonly encrypted: boolean;
   readonly processId: number;
-  readonly cancelKey: Buffer | undefined;
+  readonly cancelKey: Buffer;
 }
 
 export function traceOf(
