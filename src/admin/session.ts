@@ -1,4 +1,5 @@
 import { setImmediate as nextTurn } from 'node:timers/promises';
+import type { WatchedSession } from '../auth/credentials.js';
 import type { ByteString } from '../base/bytes.js';
 import { now } from '../base/clock.js';
 import type { Logger } from '../base/log.js';
@@ -28,6 +29,8 @@ export class ConsoleSession implements Client {
   readonly database: string;
   readonly addresses: LinkAddresses;
   readonly connectedAt: number;
+  /** For `auth.disconnect_revoked`. */
+  readonly watched: WatchedSession;
   readonly replication = 'none';
   readonly serverId = undefined;
   readonly pins = new Map<string, number>();
@@ -51,6 +54,13 @@ export class ConsoleSession implements Client {
   ) {
     ({ id: this.id, user: this.user, database: this.database, link: this.link } = login);
     ({ addresses: this.addresses, connectedAt: this.connectedAt, log: this.log } = login);
+    this.watched = {
+      database: undefined,
+      user: login.user,
+      oid: undefined,
+      byPassword: login.method !== 'cert' && login.method !== 'trust',
+      end: (reason) => this.terminate(reason),
+    };
     this.settings = new DriverSettings(login.parameters);
     this.conversation = new Conversation(
       {

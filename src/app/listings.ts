@@ -66,6 +66,5 @@ export const LISTERS: { readonly [Kind in keyof Listings]: (parts: Parts) => Lis
     return credentials.snapshot().map((entry) => ({ ...entry, keyHeld: roles.has(entry.role) }));
   },
 
-  peers: ({ config }) =>
-    Object.entries(config.peers?.members ?? {}).map(([id, peer]) => ({ id: Number(id), ...peer })),
+  peers: ({ peers }) => peers.list(),
 };

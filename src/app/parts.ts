@@ -6,7 +6,7 @@ import type { Pools } from '../client/pools/pools.js';
 import type { PoolSnapshot, PoolsSnapshot, ServerSnapshot } from '../client/pools/snapshot.js';
 import type { ClientRegistry } from '../client/registry.js';
 import type { LedgerEntry } from '../client/traffic-ledger.js';
-import type { Config } from '../config/model.js';
+import type { Peers } from '../cluster/peers.js';
 import type { Logging } from '../observe/logger.js';
 import { processSnapshot } from '../observe/process.js';
 import {
@@ -23,7 +23,7 @@ import type { HostDirectory } from '../server/hosts.js';
 
 /** What one process's snapshots and listings are read from. */
 export interface Parts {
-  readonly config: Config;
+  readonly peers: Peers;
   readonly registry: ClientRegistry;
   readonly door: FrontDoor;
   readonly credentials: Credentials;

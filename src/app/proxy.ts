@@ -13,7 +13,8 @@ import { FrontDoor } from '../client/login/front-door.js';
 import type { Login } from '../client/login/login.js';
 import { Pools, type PoolsOptions } from '../client/pools/pools.js';
 import { ClientRegistry } from '../client/registry.js';
-import { serveClient } from '../client/relay/serve.js';
+import { type RelayServices, serveClient } from '../client/relay/serve.js';
+import { Peers } from '../cluster/peers.js';
 import type { Config } from '../config/model.js';
 import type { Link } from '../net/link.js';
 import { type Listener, listen } from '../net/listener.js';
@@ -50,6 +51,9 @@ interface Staged {
 export class ProxyService implements Service, Parts {
   readonly registry = new ClientRegistry();
   readonly logging: Logging;
+  readonly hosts: HostDirectory;
+  readonly credentials: Credentials;
+  readonly peers: Peers;
   readonly pools: Pools;
   readonly door: FrontDoor;
   config: Config;
@@ -57,18 +61,30 @@ export class ProxyService implements Service, Parts {
   private readonly log: Logger;
   /** Those of pooled clients, from the proof until the last byte has left. */
   private readonly links = new Set<Link>();
+  private readonly relayServices: RelayServices = {
+    registry: this.registry,
+    closeIdleServers: (membership, dbname) => this.pools.closeIdleServers(membership, dbname),
+  };
   private listener: Listener | undefined;
   private staged: Staged | undefined;
 
-  private constructor(
-    { config, logging, execute, shared }: ProxyOptions,
-    readonly hosts: HostDirectory,
-    readonly credentials: Credentials,
-  ) {
+  constructor({ config, logging, execute, shared }: ProxyOptions) {
     const { log } = logging;
+    const hosts = new HostDirectory(config, log);
+    const credentials = new Credentials({
+      config,
+      hosts,
+      log,
+      startSecret: shared?.startSecret,
+      sessions: () => [...this.pools.sessions(), ...this.consoles().map(({ watched }) => watched)],
+    });
     this.config = config;
     this.logging = logging;
     this.log = log;
+    this.hosts = hosts;
+    this.credentials = credentials;
+    this.peers = new Peers(config, this.registry, log);
+    this.registry.onForeignKey = (key) => this.peers.forward(key);
     this.pools = new Pools({ config, hosts, credentials, log, ...shared });
     this.door = new FrontDoor(loadDoorSettings(config, log), {
       registry: this.registry,
@@ -78,21 +94,6 @@ export class ProxyService implements Service, Parts {
       onLogin: (login) => this.serve(login),
       onConsole: (login) => void new ConsoleSession(login, this.registry, execute),
     });
-  }
-
-  static async create(options: ProxyOptions): Promise<ProxyService> {
-    const { config, logging } = options;
-    const hosts = new HostDirectory(config, logging.log);
-    let service: ProxyService | undefined = undefined;
-    const credentials = new Credentials({
-      config,
-      hosts,
-      log: logging.log,
-      startSecret: options.shared?.startSecret,
-      sessions: () => service?.pools.sessions() ?? [],
-    });
-    service = new ProxyService(options, hosts, credentials);
-    return service;
   }
 
   /** Resolves to the addresses on which clients are now accepted. */
@@ -133,11 +134,12 @@ export class ProxyService implements Service, Parts {
     return true;
   }
 
-  async prepare(config: Config): Promise<void> {
+  prepare(config: Config): Promise<void> {
     const doorSettings = loadDoorSettings(config, this.log);
     try {
       const applyCredentials = this.credentials.prepare(config);
       this.staged = { config, doorSettings, applyCredentials };
+      return Promise.resolve();
     } catch (error) {
       doorSettings.close();
       throw error;
@@ -152,6 +154,8 @@ export class ProxyService implements Service, Parts {
     applyCredentials();
     this.pools.reconfigure(config);
     this.door.reconfigure(doorSettings);
+    this.peers.reconfigure(config);
+    this.listener?.reconfigure(config.listen);
     return Promise.resolve();
   }
 
@@ -179,7 +183,9 @@ export class ProxyService implements Service, Parts {
       if (client instanceof ConsoleSession) client.terminateWhenIdle(SHUTTING_DOWN);
       else client.terminate(SHUTTING_DOWN);
     }
-    await Promise.all([this.pools.close(), this.credentials.close(), sleep(DRAIN_POLL_MS)]);
+    this.credentials.close();
+    this.peers.close();
+    await Promise.all([this.pools.close(), sleep(DRAIN_POLL_MS)]);
     this.hosts.close();
   }
 
@@ -188,7 +194,11 @@ export class ProxyService implements Service, Parts {
     const membership = this.pools.join(login);
     this.links.add(link);
     link.whenClosed(() => this.links.delete(link));
-    serveClient(login, membership, { registry: this.registry, log: this.log });
+    serveClient(login, membership, this.relayServices);
+  }
+
+  private consoles(): ConsoleSession[] {
+    return [...this.registry].filter((client) => client instanceof ConsoleSession);
   }
 
   private dismissClients(alsoQueued: boolean): void {

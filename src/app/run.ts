@@ -16,9 +16,8 @@ export async function runProxy(load: () => Config): Promise<void> {
   const started = start(config, load, logging);
   handleSignals(started, logging.log);
   try {
-    await (
-      await started
-    ).shutdown.finished;
+    const { shutdown } = await started;
+    await shutdown.finished;
     logging.log.info('scrampool has stopped');
   } finally {
     await logging.flush();

@@ -8,7 +8,10 @@ export async function createService(
   options: ProxyOptions,
 ): Promise<Service & Pick<ProxyService, 'listen'>> {
   const count = workerCount(options.config);
-  if (count === 1) return (await import('./proxy.js')).ProxyService.create(options);
+  if (count === 1) {
+    const { ProxyService } = await import('./proxy.js');
+    return new ProxyService(options);
+  }
   const entry = fileURLToPath(new URL('worker-main.js', import.meta.url));
   return (await import('../cluster/workers.js')).Workers.create(options, count, entry);
 }

@@ -46,7 +46,7 @@ async function start(
 ): Promise<ProxyService> {
   const logging = await Logging.open({ ...config.log, format: logFormat });
   reportCrashes(logging);
-  const service = await ProxyService.create({
+  const service = new ProxyService({
     config,
     logging,
     execute: (command, caller) => parent.call('execute', command, caller),
