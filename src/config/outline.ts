@@ -17,7 +17,7 @@ interface Facts {
 type Form =
   | { readonly kind: 'section'; readonly keys: ReadonlyMap<string, Outline> }
   | { readonly kind: 'entries'; readonly each: Outline }
-  | { readonly kind: 'value'; readonly type: string };
+  | { readonly kind: 'value'; readonly type: string; readonly json: object };
 
 function outlineOf(schema: z.ZodType): Outline {
   const wrapped = schema instanceof z.ZodOptional || schema instanceof z.ZodPrefault;
@@ -39,7 +39,8 @@ function formOf(schema: z.ZodType): Form {
     const keys = Object.entries<z.ZodType>(schema.shape);
     return { kind: 'section', keys: new Map(keys.map(([key, each]) => [key, outlineOf(each)])) };
   }
-  return { kind: 'value', type: schema.meta()?.title ?? '' };
+  const { title = '', ...json } = schema.meta() ?? {};
+  return { kind: 'value', type: title, json: { ...json, description: undefined } };
 }
 
 export const OUTLINE: Outline = outlineOf(configSchema);

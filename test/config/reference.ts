@@ -1,6 +1,4 @@
-import { z } from 'zod';
 import { OUTLINE, type Outline } from '../../src/config/outline.js';
-import { configSchema } from '../../src/config/schema/root.js';
 
 /** Sections that repeat another are linked to, not listed again. */
 const REPEATS: [RegExp, string][] = [
@@ -42,25 +40,47 @@ export function reference() {
   return tables.flat().join('\n');
 }
 
+/** Each kind of value, and each section that is repeated, is defined once. */
 export function jsonSchema() {
-  const schema = z.toJSONSchema(configSchema, {
-    io: 'input',
-    target: 'draft-7',
-    reused: 'ref',
-    override({ zodSchema, jsonSchema: json }) {
-      // The loader reads null as "not set", which zod never gets to see.
-      if (zodSchema instanceof z.ZodObject) {
-        for (const [name, property] of Object.entries(json.properties ?? {})) {
-          if (json.required?.includes(name) || typeof property !== 'object') continue;
-          const { description, default: fallback, ...rest } = property;
-          json.properties![name] = {
-            description,
-            default: fallback,
-            anyOf: [rest, { type: 'null' }],
-          };
-        }
-      }
-    },
-  });
-  return { ...schema, title: 'scrampool configuration', patternProperties: { '^x-': {} } };
+  const definitions: Record<string, object> = {};
+  const names = new Map<string, string>();
+  const define = (name: string, json: object) => {
+    const text = JSON.stringify(json);
+    if (!names.has(text)) definitions[names.set(text, name).get(text)!] = json;
+    return { $ref: `#/definitions/${names.get(text)}` };
+  };
+  const formOf = (outline: Outline, key: string[]): object => {
+    if (outline.kind === 'value') return outline.json;
+    if (outline.kind === 'entries') {
+      return { type: 'object', additionalProperties: formOf(outline.each, key) };
+    }
+    const keys = [...outline.keys];
+    const required = keys.filter(([, child]) => child.required).map(([name]) => name);
+    const properties = keys.map(([name, child]) => [name, propertyOf(child, [...key, name])]);
+    return {
+      type: 'object',
+      properties: Object.fromEntries(properties),
+      ...(required.length > 0 && { required }),
+      additionalProperties: false,
+    };
+  };
+  const propertyOf = (outline: Outline, key: string[]) => {
+    const name = key.join('.');
+    return {
+      description: outline.description,
+      default: outline.kind === 'value' ? outline.default : undefined,
+      anyOf: [
+        define(name, formOf(outline, key)),
+        ...(name === 'http' ? [{ enum: [false, 'no', 'off'] }] : []),
+        ...(outline.required ? [] : [{ type: 'null' }]),
+      ],
+    };
+  };
+  return {
+    $schema: 'http://json-schema.org/draft-07/schema#',
+    title: 'scrampool configuration',
+    ...formOf(OUTLINE, []),
+    patternProperties: { '^x-': {} },
+    definitions,
+  };
 }
