@@ -49,6 +49,7 @@ const hashes = await server.sql(
 const USERLIST = [
   ...hashes.map((row) => row.line),
   `"report" "${report!.password}"`,
+  `"batch" "${batch!.password}"`,
   '"admin" "admin"',
   '',
 ];
