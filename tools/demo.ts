@@ -39,6 +39,7 @@ await runScript(async (defer) => {
   const proxy = new Program(process.execPath, [MAIN, 'run', '--config', file]);
   defer(() => proxy.stop());
   await proxy.until(() => isReady(http.port));
+  proxy.child.stderr.pipe(process.stderr);
 
   const proof = await outputOf(server.program('psql'), ['-XAtw', '-c', 'SELECT current_user'], {
     env: libpqEnvironment(listen, { user, password, database }),
@@ -55,7 +56,6 @@ Logged in as ${proof.trim()} with SCRAM, through a proxy that was never given th
 
 Ctrl-C stops the proxy and PostgreSQL, and deletes the data.
 `);
-  proxy.child.stderr.pipe(process.stderr);
   const { code } = await proxy.exited;
   if (code) throw new Error(`scrampool exited with status ${code}`);
 }, 0);
