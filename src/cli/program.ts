@@ -1,23 +1,21 @@
-import { Command, CommanderError } from 'commander';
+import { Command, CommanderError, type Option } from 'commander';
 import { messageOf } from '../base/refusal.js';
 import { VERSION } from '../base/version.js';
 import { ExitStatus } from './exit.js';
-import * as run from './run.js';
 import * as check from './check.js';
 import * as doctor from './doctor.js';
 import * as importIni from './import.js';
 import * as hash from './hash.js';
 import * as keys from './keys.js';
+import * as run from './run.js';
 import * as setupSql from './setup-sql.js';
 
 /** A command's file imports what it needs inside its action, so that the others start quickly. */
 const COMMANDS: readonly { register(program: Command): void }[] = [
   run,
-
   check,
   doctor,
   importIni,
-
   setupSql,
   hash,
   keys,
@@ -26,28 +24,32 @@ const COMMANDS: readonly { register(program: Command): void }[] = [
 /** Told by name, since importing the configuration's classes would load its parsers. */
 const USAGE_ERRORS = new Set(['UsageError', 'ConfigError']);
 
+/** `SCRAMPOOL_ADMIN_USER` stands in for `--admin-user NAME`, and so on. An empty one is not set. */
+class CommandWithStandIns extends Command {
+  override createCommand(name?: string): Command {
+    return new CommandWithStandIns(name);
+  }
+
+  override addOption(option: Option): this {
+    const variable = `SCRAMPOOL_${option.name().toUpperCase().replaceAll('-', '_')}`;
+    const takesValue = option.required;
+    if (takesValue && process.env[variable] !== '') option.env(variable);
+    return super.addOption(option);
+  }
+}
+
 export async function runProgram(argv: readonly string[]): Promise<void> {
-  const program = new Command('scrampool')
+  const program = new CommandWithStandIns('scrampool')
     .description('A PostgreSQL connection pooler that holds no application password')
     .version(VERSION)
     .showHelpAfterError('(add --help for the usage)')
     .exitOverride();
   for (const command of COMMANDS) command.register(program);
-  for (const command of program.commands) addEnvironmentStandIns(command);
 
   try {
     await program.parseAsync(argv);
   } catch (error) {
     process.exitCode = report(error);
-  }
-}
-
-/** `SCRAMPOOL_ADMIN_USER` stands in for `--admin-user NAME`, and so on. An empty one is not set. */
-function addEnvironmentStandIns(command: Command): void {
-  for (const option of command.options) {
-    if (!option.required) continue;
-    const variable = `SCRAMPOOL_${option.name().toUpperCase().replaceAll('-', '_')}`;
-    if (process.env[variable] !== '') option.env(variable);
   }
 }
 
