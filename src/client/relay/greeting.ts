@@ -21,7 +21,7 @@ export interface Greeting {
   readonly learntAt: number;
 }
 
-const MAX_GREETINGS = 2000;
+const MAX_GREETINGS = 2048;
 const MAX_GREETING_BYTES = 4 << 20;
 /** An older greeting is learnt again, but only if that needs no wait. */
 const FRESH_MS = 10_000;
