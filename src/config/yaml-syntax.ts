@@ -52,6 +52,9 @@ export function parseYaml(text: string, file: string): YamlFile {
     const message = `not valid YAML: ${slip ?? reason}`;
     if (!problems.has(line)) problems.set(line, { file, line, message });
   };
+  for (const { index } of source.matchAll(/^ *(?:[\w"'*-]+:)?\u00a0/gm)) {
+    report(index, 'this line has a no-break space where a plain one belongs');
+  }
   for (const { code, pos } of [...document.errors, ...document.warnings]) {
     report(pos[0], SYNTAX_MESSAGES[code] ?? INDENTATION);
   }

@@ -187,6 +187,7 @@ describe('the ini', () => {
   });
 
   test.each([
+    ['; nothing', /holds no settings/],
     ['pool_mode = session', /:1: expected a section/],
     ['[other]\na = b', /:1: expected a section among/],
     ['[pgbouncer]\nhunter2', /:2: expected name = value/],

@@ -173,6 +173,7 @@ log: debug`;
 
   test.each([
     ['', /databases: expected a section/],
+    ['databases:\n  app:\n    host:\u00a0db', /:3: .*no-break space/],
     ['- a', /expected a section/],
     ['databases:\n  *: { host: db }', /:2: .*needs quotes/],
     ['databases:\n\tapp: { host: db }', /:2: .*not tabs/],

@@ -44,7 +44,11 @@ export function readIni(
   const reader = new IniReader(file, read);
   reader.include(file, { file }, 0);
   if (reader.problems.length > 0) throw new ConfigError(reader.problems);
-  return reader.ini;
+  const { ini } = reader;
+  if (SECTIONS.every((section) => ini[section].size === 0)) {
+    throw new ConfigError([{ file, message: 'it holds no settings' }]);
+  }
+  return ini;
 }
 
 /**
@@ -124,7 +128,7 @@ class IniReader {
     } else if (this.section !== 'unknown') {
       const parameters = parseParameters(value, place);
       if (!parameters)
-        return "expected key=value pairs, with 'single quotes' around a value that has spaces";
+        return "expected key=value pairs, with 'single quotes' around a value that has spaces, and no comment";
       this.ini[this.section].set(name, { ...place, name, parameters });
     }
   }
