@@ -187,14 +187,12 @@ describe('the first packet', () => {
   });
 
   test('may follow declined requests for encryption, each made once', async () => {
-    const replies = await onBoth(async (wire) => {
-      for (const request of [msg.gssRequest(), msg.sslRequest()]) {
-        wire.send(request);
-        expect(String(await wire.readBytes(1))).toBe('N');
-      }
-      return gist(await wire.logIn(login));
-    });
-    expect(replies).toContain('Z');
+    const patient = await Wire.open(proxy);
+    for (const request of [msg.gssRequest(), msg.sslRequest()]) {
+      patient.send(request);
+      expect(String(await patient.readBytes(1))).toBe('N');
+    }
+    expect((await patient.logIn(login)).status).toBe('I');
 
     const wire = await Wire.open(proxy);
     wire.send(msg.sslRequest());

@@ -118,7 +118,7 @@ describe('TLS toward clients', async () => {
   });
 
   test('is optional under allow', async () => {
-    await proxy.reload({ listen: { tls: { mode: 'allow' } } });
+    await proxy.reload({ listen: { tls: { ...tlsOf(identity), mode: 'allow' } } });
     expect(await whoAmI(proxy, { PGSSLMODE: 'disable' })).toBe(login.user);
     expect(await whoAmI(proxy, bound)).toBe(login.user);
   });
