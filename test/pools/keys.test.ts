@@ -1,0 +1,105 @@
+import { pino } from 'pino';
+import { describe, expect, test } from 'vitest';
+import type { Login, Proof } from '../../src/client/login/login.js';
+import { RoleIdentity, RoleKey } from '../../src/client/pools/identity.js';
+import { Pools } from '../../src/client/pools/pools.js';
+import { configFromObject } from '../../src/config/load.js';
+import { resolveDatabase } from '../../src/config/resolve.js';
+import { HostDirectory } from '../../src/server/hosts.js';
+import { defer, postgres, startProxy, waitFor } from '../support/index.js';
+import { connectMany, overruns, SERVER, work } from './load.js';
+
+const proof = (identity: string, fetchedAt: number, oid?: number): Proof => ({
+  secret: { kind: 'password', password: identity },
+  identity,
+  fetchedAt,
+  oid,
+});
+
+test('an older login never replaces a newer key', () => {
+  const key = new RoleKey();
+  const offers = [proof('a', 1), proof('b', 3), proof('a', 2), proof('b', 4)];
+  expect(offers.map((each) => key.offer(each))).toEqual([true, true, false, false]);
+  expect(key.secret).toEqual({ kind: 'password', password: 'b' });
+});
+
+test.each([
+  ['a new password of the same role', proof('a', 1, 10), proof('b', 2, 10), false],
+  ['a new OID', proof('a', 1, 10), proof('a', 2, 11), true],
+  ['a new verifier where there is no OID', proof('a', 1), proof('b', 2), true],
+  ['an older lookup', proof('a', 2, 10), proof('b', 1, 9), false],
+  ['a lookup that found nothing', proof('a', 1, 10), proof('', 2), false],
+])('whether servers are retired for %s', (_name, first, second, retired) => {
+  const identity = new RoleIdentity();
+  expect([identity.observe(first), identity.observe(second)]).toEqual([false, retired]);
+});
+
+describe('pools', () => {
+  function setUp(maxPools?: number) {
+    const log = pino({ level: 'silent' });
+    const config = configFromObject({
+      databases: { '*': SERVER },
+      auth: { query: postgres.lookup },
+    });
+    const hosts = new HostDirectory(config, log);
+    const credentials = { onChange: () => {}, refresh: async () => {} };
+    const pools = new Pools({ config, hosts, credentials, log, maxPools });
+    defer(() => pools.close().then(() => hosts.close()));
+    const join = (database: string, given = proof('a', 1, 10)) => {
+      const resolved = resolveDatabase(config, database);
+      return pools.join({ database, resolved, user: 'app', proof: given } as Login);
+    };
+    return { pools, join };
+  }
+
+  test('hold a key until the last client leaves', () => {
+    const { pools, join } = setUp();
+    const held = [join('a'), join('a')].map((membership) => {
+      membership.leave();
+      return pools.snapshot().pools[0]!.holdsKey;
+    });
+    expect(held).toEqual([true, false]);
+  });
+
+  test('keep apart the clients of a former role, and those without a key', () => {
+    const { join } = setUp();
+    const members = [
+      join('a', proof('a', 1, 10)),
+      join('a', proof('b', 3, 11)),
+      join('a', { ...proof('b', 3, 11), secret: undefined }),
+      join('a', proof('a', 2, 10)),
+    ];
+    const scopes = members.map(({ scope }) => scope);
+    expect(scopes.map((scope) => scopes.indexOf(scope))).toEqual([0, 1, 2, 0]);
+  });
+
+  test('are bounded, and one without clients makes room', async () => {
+    const { pools, join } = setUp(2);
+    const [first] = [join('a'), join('b')];
+    expect(() => join('c')).toThrow('too many pools');
+    first.leave();
+    join('c');
+    await waitFor(() => pools.snapshot().pools.length === 2);
+    expect(pools.snapshot().pools.map(({ database }) => database)).toEqual(['b', 'c']);
+  });
+});
+
+test('logins with a key and without share one pool size, and no server', async () => {
+  const login = await postgres.createLogin({ attributes: 'CONNECTION LIMIT 2' });
+  const proxy = await startProxy(
+    {
+      pool: { size: 2 },
+      databases: { '*': SERVER },
+      users: { [login.user]: { password: login.password } },
+      auth: { hba_file: 'hba.conf' },
+    },
+    { files: { 'hba.conf': 'host all all 127.0.0.1/32 scram-sha-256\n' } },
+  );
+  const keyed = await connectMany(proxy, login, 3);
+  proxy.dir.write('hba.conf', 'host all all 127.0.0.1/32 trust\n');
+  await proxy.reload();
+  const trusted = await connectMany(proxy, login, 3);
+  const [some, others] = await Promise.all([work(keyed, 20), work(trusted, 20)]);
+  expect([...some].filter((pid) => others.has(pid))).toEqual([]);
+  expect(overruns(proxy)).toEqual([]);
+});
