@@ -106,7 +106,7 @@ describe('capacity', () => {
       for (const client of clients) await client.query('BEGIN');
       for (const client of clients) await client.query('COMMIT');
     }
-    expect(overruns(proxy).filter(({ user }) => user === login.user)).toEqual([]);
+    expect(overruns(proxy)).toEqual([]);
   });
 
   test('stays put under a steady load, whose queries do not need the parent', async () => {
@@ -239,7 +239,7 @@ describe('when a worker dies', () => {
     await replaced();
     expect(await scalar(await connectAt(victim, login), 'SELECT 1')).toBe(1);
     expect(survivor.errors).toEqual([]);
-    expect(overruns(proxy).filter(({ user }) => user === login.user)).toEqual([]);
+    expect(overruns(proxy)).toEqual([]);
     expect(await proxy.metric('scrampool_queries_total')).toBeGreaterThan(queries);
   });
 

@@ -1,7 +1,7 @@
 import { expect, test } from 'vitest';
-import { startWithConsole } from '../support/console.js';
+import { ADMIN, startWithConsole } from '../support/console.js';
 import { connect, failure, postgres, scalar, startRelay, waitFor } from '../support/index.js';
-import { backends, connectMany, SERVER, untilBackends, untilWaiting } from './load.js';
+import { backends, connectMany, overruns, SERVER, untilBackends, untilWaiting } from './load.js';
 
 const database = await postgres.createDatabase();
 const closed = await postgres.createDatabase();
@@ -11,6 +11,7 @@ const relayed = { host: relay.host, port: relay.port, dbname: database };
 
 // The verifier file knows nothing of databases or privileges, so each refusal is the server's own.
 const role = await postgres.createRole();
+const crowded = await postgres.createRole({ attributes: 'CONNECTION LIMIT 1' });
 const barred = await postgres.createRole({ attributes: 'NOLOGIN' });
 const { proxy, admin } = await startWithConsole(
   {
@@ -25,7 +26,7 @@ const { proxy, admin } = await startWithConsole(
   },
   {
     files: {
-      'users.txt': [role, barred, { user: 'operator', password: 'operator-secret' }]
+      'users.txt': [role, crowded, barred, ADMIN]
         .map(({ user, password }) => `"${user}" "${password}"\n`)
         .join(''),
     },
@@ -59,6 +60,15 @@ test('a parameter that the server refuses at connect fails only its own client',
   ]);
   expect(bad.code).toBe('42501');
   expect(await scalar(good, 'SELECT 1')).toBe(1);
+});
+
+test('a client waits while the server has no room for another connection', async () => {
+  const login = { ...crowded, database };
+  const direct = await connect(postgres, login);
+  const client = proxy.connect(login);
+  await waitFor(() => overruns(proxy).length);
+  await direct.end();
+  expect(await scalar(await client, 'SELECT 1')).toBe(1);
 });
 
 test('clients wait out an outage', async () => {

@@ -44,4 +44,5 @@ export const untilWaiting = (proxy: RunningProxy, { user }: Login, count: number
   );
 
 /** PostgreSQL itself is the judge of a CONNECTION LIMIT, and the proxy logs each time it says no. */
-export const overruns = (proxy: RunningProxy) => proxy.logs.filter(({ code }) => code === '53300');
+export const overruns = (proxy: RunningProxy) =>
+  proxy.logs.filter(({ code, reason }) => code === '53300' && reason === 'refused');
