@@ -8,7 +8,9 @@ const after = (queries: number) =>
 
 test('averages reach back to the sample before last', () => {
   const averages = new Averages(0);
-  expect(averages.stats(after(5), 10_000)).toMatchObject([{ recent: { queries: 10 }, seconds: 10 }]);
+  expect(averages.stats(after(5), 10_000)).toMatchObject([
+    { recent: { queries: 10 }, seconds: 10 },
+  ]);
   averages.sample(after(100), 30_000);
   averages.sample(after(150), 60_000);
   expect(averages.stats(after(160), 70_000)).toMatchObject([

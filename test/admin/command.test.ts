@@ -45,7 +45,16 @@ describe('the console grammar', () => {
   });
 
   test('any text gives commands or a refusal', () => {
-    const pieces = ['SHOW', 'SET', 'KILL', 'SHUTDOWN', 'DEALLOCATE', 'PREPARE', 'TO', ...' ;="\'\n'];
+    const pieces = [
+      'SHOW',
+      'SET',
+      'KILL',
+      'SHUTDOWN',
+      'DEALLOCATE',
+      'PREPARE',
+      'TO',
+      ...' ;="\'\n',
+    ];
     const piece = fc.oneof(
       fc.constantFrom(...pieces, '--', '/*', '*/'),
       fc.string({ unit: 'binary', maxLength: 3 }),

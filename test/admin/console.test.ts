@@ -20,7 +20,10 @@ import {
   waitFor,
 } from '../support/index.js';
 
-const { proxy, admin } = await startWithConsole({ pool: { size: 1 }, auth: { cache: { ttl: '1h' } } });
+const { proxy, admin } = await startWithConsole({
+  pool: { size: 1 },
+  auth: { cache: { ttl: '1h' } },
+});
 
 const CONNECTION =
   'type user database replication state addr port local_addr local_port connect_time request_time wait wait_us close_needed ptr link remote_pid tls application_name prepared_statements id';
@@ -41,11 +44,14 @@ const PGBOUNCER_COLUMNS = {
 };
 
 describe('tables', () => {
-  test.each(Object.entries(PGBOUNCER_COLUMNS))("%s starts with PgBouncer's columns", async (name, columns) => {
-    const { fields } = await admin.query(`SHOW ${name}`);
-    const expected = columns.split(' ');
-    expect(fields.map((field) => field.name).slice(0, expected.length)).toEqual(expected);
-  });
+  test.each(Object.entries(PGBOUNCER_COLUMNS))(
+    "%s starts with PgBouncer's columns",
+    async (name, columns) => {
+      const { fields } = await admin.query(`SHOW ${name}`);
+      const expected = columns.split(' ');
+      expect(fields.map((field) => field.name).slice(0, expected.length)).toEqual(expected);
+    },
+  );
 
   test('every table in SHOW HELP can be read, with psql and prepared, and holds no secret', async () => {
     const login = await postgres.createLogin();
@@ -53,14 +59,23 @@ describe('tables', () => {
     const commands = (await admin.show('help')).map(({ command }) => command);
     const shows: string[] = commands.filter((command) => command.startsWith('SHOW'));
     expect(shows).toHaveLength(20);
-    const { code, stdout } = await psql(proxy, WATCHER, shows.flatMap((show) => ['-c', show]));
+    const { code, stdout } = await psql(
+      proxy,
+      WATCHER,
+      shows.flatMap((show) => ['-c', show]),
+    );
     expect(code).toBe(0);
     expect(stdout).toContain(login.user);
     for (const secret of [login.password, postgres.lookup.password, ADMIN.password, 'SHA-256$']) {
       expect(stdout).not.toContain(secret);
     }
 
-    const sql = connectPostgresJs({ host: proxy.host, port: proxy.port, ...ADMIN, fetch_types: false });
+    const sql = connectPostgresJs({
+      host: proxy.host,
+      port: proxy.port,
+      ...ADMIN,
+      fetch_types: false,
+    });
     defer(() => sql.end({ timeout: 0 }));
     for (const show of [...shows, ...shows]) {
       const result = await sql.unsafe(show, [], { prepare: true, simple: false } as object);
@@ -146,7 +161,10 @@ describe('SET', () => {
     await admin.query('SET default_pool_size = 2; SET listen.max_clients TO 500');
     await first.query('begin');
     await second.query('select 1');
-    expect([await value('default_pool_size'), await value('max_client_conn')]).toEqual(['2', '500']);
+    expect([await value('default_pool_size'), await value('max_client_conn')]).toEqual([
+      '2',
+      '500',
+    ]);
     await admin.query('RELOAD');
     expect(await value('default_pool_size')).toBe('1');
   });
@@ -177,7 +195,15 @@ describe('access', () => {
 
   test('a stats user may only look', async () => {
     const watcher = await openConsole(proxy, WATCHER);
-    const commands = ['PAUSE', 'RESUME', 'KILL', 'KILL_CLIENT 1', 'RELOAD', 'SHUTDOWN', 'INVALIDATE'];
+    const commands = [
+      'PAUSE',
+      'RESUME',
+      'KILL',
+      'KILL_CLIENT 1',
+      'RELOAD',
+      'SHUTDOWN',
+      'INVALIDATE',
+    ];
     for (const command of [...commands, 'DISABLE a', 'SET admin_users = watcher']) {
       expect((await failure(watcher.query(command))).code, command).toBe('42501');
     }

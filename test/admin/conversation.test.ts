@@ -46,7 +46,7 @@ function open() {
   const exchange = async (...messages: Buffer[]) => {
     for (const bytes of messages) await conversation.receive(bytes[0]!, bytes.subarray(5));
     const replies: Message[] = [];
-    for (let reply; (reply = inbox.takeMessage()); ) replies.push(reply);
+    for (let reply; (reply = inbox.takeMessage());) replies.push(reply);
     return new Replies(replies);
   };
   return { exchange, executed };

@@ -90,7 +90,9 @@ test('KILL drops clients at once, and new ones wait for RESUME', async () => {
   await client.query('begin; create table uncommitted ()');
   await admin.query(`KILL ${database}`);
   expect(await waitFor(() => client.errors[0])).toMatchObject({ code: '57P01' });
-  const table = proxy.connect(login).then((next) => scalar(next, "select to_regclass('uncommitted')"));
+  const table = proxy
+    .connect(login)
+    .then((next) => scalar(next, "select to_regclass('uncommitted')"));
   await until('pools', { database, cl_waiting: 1 });
   await admin.query(`RESUME ${database}`);
   expect(await table).toBeNull();
@@ -100,8 +102,15 @@ test('PAUSE, a restart of PostgreSQL and RESUME cost pgbench no error', async ()
   const server = await startPostgres();
   const own = await startWithConsole({ pool: { size: 2 } }, { server });
   const login = await server.createLogin();
-  await server.sql('create table ticks (tick bool); grant all on ticks to public', [], login.database);
-  const script = own.proxy.dir.write('script.sql', 'begin;\ninsert into ticks values (true);\nend;\n');
+  await server.sql(
+    'create table ticks (tick bool); grant all on ticks to public',
+    [],
+    login.database,
+  );
+  const script = own.proxy.dir.write(
+    'script.sql',
+    'begin;\ninsert into ticks values (true);\nend;\n',
+  );
   const args = ['-n', '-f', script, '-c4', '-j4', '-t150', '-R400', '-Mprepared'];
   const bench = startPgTool('pgbench', own.proxy, login, args);
   const rows = async () =>

@@ -32,7 +32,12 @@ const bystanderPid = await scalar(bystander, PID);
 
 test.each([
   ['an unknown key', { pool: { sise: 3 } }, { pool: { sise: null } }, 'sise'],
-  ['a missing file', { auth: { hba_file: 'gone.conf' } }, { auth: { hba_file: null } }, 'gone.conf'],
+  [
+    'a missing file',
+    { auth: { hba_file: 'gone.conf' } },
+    { auth: { hba_file: null } },
+    'gone.conf',
+  ],
 ])('%s changes nothing, and the log and a metric say so', async (_, damage, repair, cause) => {
   proxy.writeConfig({ listen: { max_clients: 5 } });
   const line = await proxy.reload(damage);

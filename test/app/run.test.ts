@@ -66,12 +66,15 @@ test.each([
   expect(stderr).not.toContain('hidden');
 });
 
-test.each(['--listen', '--http'])('a port in use for %s is a failure that names it', async (flag) => {
-  const taken = await listen((socket) => socket.destroy());
-  const free = ['--listen', (await freeAddress()).text, '--http', (await freeAddress()).text];
-  const args = ['run', '--upstream', upstream, ...free, flag, `${taken.host}:${taken.port}`];
-  expect(await scrampool(args)).toMatchObject({
-    code: 1,
-    stderr: expect.stringContaining(String(taken.port)),
-  });
-});
+test.each(['--listen', '--http'])(
+  'a port in use for %s is a failure that names it',
+  async (flag) => {
+    const taken = await listen((socket) => socket.destroy());
+    const free = ['--listen', (await freeAddress()).text, '--http', (await freeAddress()).text];
+    const args = ['run', '--upstream', upstream, ...free, flag, `${taken.host}:${taken.port}`];
+    expect(await scrampool(args)).toMatchObject({
+      code: 1,
+      stderr: expect.stringContaining(String(taken.port)),
+    });
+  },
+);

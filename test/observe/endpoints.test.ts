@@ -35,7 +35,9 @@ test("gauges and counters follow a pool's clients", async () => {
   expect(await metric('queries_total')).toBe(4);
   expect(await metric('transactions_total')).toBe(3);
   expect(await proxy.metric('scrampool_query_duration_seconds_count', { database })).toBe(4);
-  expect(await proxy.metric('scrampool_wait_duration_seconds_sum', { database })).toBeGreaterThan(0);
+  expect(await proxy.metric('scrampool_wait_duration_seconds_sum', { database })).toBeGreaterThan(
+    0,
+  );
 
   await holder.query('select pg_advisory_lock(1)');
   await expect.poll(() => metric('pinned_clients')).toBe(1);

@@ -60,7 +60,10 @@ test('a flood of different subjects is held back too, and hides no other message
 test("an error is logged with its cause but without a server's other fields", async () => {
   const { log, written } = await open();
   const fields = new Map([['q', 'select secret']]);
-  log.warn({ err: new Refusal('28P01', 'refused', { operatorNote: 'the real cause', fields }) }, 'a');
+  log.warn(
+    { err: new Refusal('28P01', 'refused', { operatorNote: 'the real cause', fields }) },
+    'a',
+  );
   log.warn({ err: Object.assign(new Error('failed'), { code: '42601', where: 'secret' }) }, 'b');
   expect(await written()).toContain('the real cause');
   expect(await written()).not.toContain('secret');

@@ -89,7 +89,7 @@ const databases = table(
     const servers = tally(snapshot.pools.map((pool) => [pool.database, count(pool.servers)]));
     const clients = tally(snapshot.pools.map((pool) => [pool.database, count(pool.clients)]));
     const held = (name: string, kind: string): boolean =>
-      snapshot.holds.some(({ database = name, hold }) => database === name && hold === kind);
+      snapshot.holds.some(({ database, hold }) => database === name && hold === kind);
     return databasesOf(config, snapshot).map((database) => ({
       ...database,
       pool: { ...config.pool, ...database.pool },
