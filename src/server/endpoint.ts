@@ -1,7 +1,7 @@
 import { formatAddress, type HostAddress } from '../config/address.js';
 import type { ServerFailure } from './failure.js';
 
-/** Where to connect. A host gets a new one when its name or address comes to mean another server. */
+/** Where to connect. A HostGroup knows each of its own by identity. */
 export interface Endpoint extends HostAddress {
   /** `host:port`, which names the host in limits, logs and metrics. */
   readonly label: string;

@@ -93,7 +93,6 @@ test.each([
   await caughtUp(primary, standby);
 
   await primary[ending]();
-  await untilDown(proxy, primary);
   const waiting = queued.query('INSERT INTO ledger VALUES (2)');
   await standby.promote();
   expect(await millisecondsOf(() => waiting)).toBeLessThan(FAILOVER_MS);
@@ -229,7 +228,6 @@ test('with only a verifier file, failover works on the keys that clients bring',
   const client = await proxy.connect(login);
   expect(await portOf(client)).toBe(primary.port);
   await primary.crash();
-  await untilDown(proxy, primary);
   await standby.promote();
   expect(await millisecondsOf(() => portOf(client))).toBeLessThan(FAILOVER_MS);
   expect(await portOf(client)).toBe(standby.port);

@@ -5,11 +5,14 @@ import type { Endpoint } from '../endpoint.js';
 import { asFailure, ServerFailure } from '../failure.js';
 import { eligibleHosts, type Policy } from './choice.js';
 import type { HostSet } from './host-set.js';
-import type { Host } from './host.js';
+import type { Generation, Host } from './host.js';
 import type { LentLogin } from './probe-logins.js';
 
 /** Work on a host that has not answered for this long is given up, even with no successor. */
 export const LOST_AFTER_MS = 10_000;
+
+/** A host that comes and goes makes the others' connections start afresh at most this often. */
+export const REBALANCE_INTERVAL_MS = 10_000;
 
 export interface GroupSettings extends Policy {
   /** The hosts' labels, in the order of the configuration. */
@@ -19,12 +22,22 @@ export interface GroupSettings extends Policy {
   readonly tls: ServerTls;
 }
 
+/** A host in service. Connections count for as long as the offer that they were opened under. */
+interface Offer {
+  readonly host: Host;
+  readonly generation: Generation;
+  readonly endpoint: Endpoint;
+}
+
 /** Which of a set's hosts serve one kind of database, and which connections to them still count. */
 export class HostGroup {
-  private eligible: readonly Host[] = [];
-  /** What `eligible` was worked out from, so that asking stays cheap enough for every transaction. */
+  private offered: readonly Offer[] = [];
+  private readonly made = new WeakMap<Endpoint, Offer>();
+  /** What `offered` was worked out from, so that asking stays cheap enough for every transaction. */
   private basis: unknown;
   private turn = 0;
+  private uneven = false;
+  private rebalancedAt = -Infinity;
   private readonly listeners = new Set<() => void>();
   private unsubscribe: (() => void) | undefined;
   private announced: readonly unknown[] = [];
@@ -38,7 +51,7 @@ export class HostGroup {
 
   /** Where a new connection may go just now, best first. Each call starts at the next host. */
   candidates(): readonly Endpoint[] {
-    const endpoints = this.hosts().map((host) => host.current);
+    const endpoints = this.offers().map(({ endpoint }) => endpoint);
     if (endpoints.length === 0) this.set.wantedAt = now();
     if (!this.settings.balanced) return endpoints.slice(0, 1);
     this.turn = (this.turn + 1) % Math.max(endpoints.length, 1);
@@ -49,11 +62,11 @@ export class HostGroup {
   async pick(signal: AbortSignal): Promise<Endpoint> {
     for (;;) {
       const [first] = this.candidates();
-      const host = first && this.set.hosts.get(first.label);
-      if (host) {
-        return untilAborted(host.endpoint(), signal).catch((error: unknown) => {
+      if (first) {
+        await untilAborted(this.made.get(first)!.host.locate(), signal).catch((error: unknown) => {
           throw asFailure(error, signal);
         });
+        return first;
       }
       const shortage = this.shortage();
       if (signal.aborted || shortage.kind !== 'unreachable') throw shortage;
@@ -78,17 +91,17 @@ export class HostGroup {
 
   /** False: a connection to it is to be closed as soon as it is not in use. */
   isCurrent(endpoint: Endpoint): boolean {
-    const hosts = this.hosts();
-    for (let index = 0; index < hosts.length; index++) {
-      if (hosts[index]!.current === endpoint) return true;
+    const offers = this.offers();
+    for (let index = 0; index < offers.length; index++) {
+      if (offers[index]!.endpoint === endpoint) return true;
     }
     return false;
   }
 
   /** True: a connection to it is to be closed even while in use, since no answer will come. */
   isLost(endpoint: Endpoint): boolean {
-    const host = this.set.hosts.get(endpoint.label);
-    return host !== undefined && (host.isAbandoned(endpoint) || this.isGivenUp(host));
+    const offer = this.made.get(endpoint);
+    return offer !== undefined && (offer.generation.abandoned || this.isGivenUp(offer.host));
   }
 
   /** The listener runs whenever `candidates`, `isCurrent` or `isLost` may answer differently. */
@@ -115,18 +128,39 @@ export class HostGroup {
     });
   }
 
-  private hosts(): readonly Host[] {
-    const { set, settings } = this;
-    if (this.basis !== set.statuses) {
-      this.basis = set.statuses;
-      const labels = settings.probed
-        ? eligibleHosts(settings, set.leadership, set.statuses)
-        : settings.order;
-      this.eligible = settings.order.flatMap((label) =>
-        labels.includes(label) ? (set.hosts.get(label) ?? []) : [],
-      );
+  private offers(): readonly Offer[] {
+    if (this.basis !== this.set.statuses) {
+      this.basis = this.set.statuses;
+      this.offered = this.nextOffers();
     }
-    return this.eligible;
+    return this.offered;
+  }
+
+  /** A warm pool opens no connection, so a host that joins gets its share only if all start afresh. */
+  private nextOffers(): Offer[] {
+    const { set, settings } = this;
+    const labels = settings.probed
+      ? eligibleHosts(settings, set.leadership, set.statuses)
+      : settings.order;
+    const hosts = settings.order.flatMap((label) =>
+      labels.includes(label) ? (set.hosts.get(label) ?? []) : [],
+    );
+    const kept = hosts.map((host) =>
+      this.offered.find(({ generation }) => generation === host.generation),
+    );
+    this.uneven = settings.balanced && kept.some(Boolean) && (this.uneven || !kept.every(Boolean));
+    const afresh = this.uneven && now() - this.rebalancedAt >= REBALANCE_INTERVAL_MS;
+    if (afresh) {
+      this.uneven = false;
+      this.rebalancedAt = now();
+    }
+    return hosts.map((host, index) => (afresh ? undefined : kept[index]) ?? this.offerOf(host));
+  }
+
+  private offerOf(host: Host): Offer {
+    const offer = { host, generation: host.generation, endpoint: host.newEndpoint() };
+    this.made.set(offer.endpoint, offer);
+    return offer;
   }
 
   private isGivenUp({ label, unreachableSince }: Host): boolean {
@@ -135,12 +169,12 @@ export class HostGroup {
   }
 
   private standing(): unknown[] {
-    const eligible = this.hosts();
-    const waiting = eligible.length === 0;
+    const offers = this.offers();
+    const waiting = offers.length === 0;
     if (waiting) this.set.wantedAt = now();
     return [...this.set.hosts.values()].flatMap((host) => [
-      host.current,
-      eligible.includes(host),
+      host.generation,
+      offers.find((offer) => offer.host === host),
       this.isGivenUp(host),
       waiting && host.failure?.kind,
     ]);

@@ -33,6 +33,7 @@ export class HostSet implements HostContext {
   keepAliveMs = 0;
   measuresLag = false;
   probed = false;
+  /** A new object after every review, by which the groups know to look again. */
   statuses: Statuses = new Map();
   rivals: readonly string[] = [];
   /** When a group last had no host to offer. */
@@ -105,6 +106,7 @@ export class HostSet implements HostContext {
 
   review(): void {
     if (this.probed) this.decide();
+    else this.statuses = new Map();
     for (const listener of [...this.listeners]) {
       try {
         listener();

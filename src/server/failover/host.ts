@@ -21,11 +21,17 @@ export interface HostContext {
   review(): void;
 }
 
+/** The time during which a host's name and address mean one running server. */
+export interface Generation {
+  /** That server was not answering when another took its place. */
+  abandoned: boolean;
+}
+
 /** One configured host: its addresses, and what was last seen of it. */
 export class Host implements ProbeTarget {
   readonly label: string;
   readonly logins: ProbeLogins;
-  current: Endpoint;
+  generation: Generation = { abandoned: false };
   /** The last probe's, if it got an answer. */
   reading: Reading | undefined;
   readAt = 0;
@@ -39,8 +45,6 @@ export class Host implements ProbeTarget {
   private addresses: readonly string[];
   private probe: Probe | undefined;
   private startedAt: string | undefined;
-  /** Endpoints that led to a server that was not answering when another took its place. */
-  private readonly abandoned = new WeakSet<Endpoint>();
 
   constructor(
     readonly address: HostAddress,
@@ -49,15 +53,10 @@ export class Host implements ProbeTarget {
     this.label = formatAddress(address);
     this.logins = context.logins;
     this.addresses = this.isNamed ? [] : [address.host];
-    this.current = this.newEndpoint();
   }
 
   get isNamed(): boolean {
     return isIP(this.address.host) === 0 && !isSocketDirectory(this.address.host);
-  }
-
-  isAbandoned(endpoint: Endpoint): boolean {
-    return this.abandoned.has(endpoint);
   }
 
   setProbed(probed: boolean): void {
@@ -89,13 +88,14 @@ export class Host implements ProbeTarget {
     const moved = this.addresses.some((address) => !addresses.includes(address));
     this.addresses = addresses;
     if (!moved) return;
-    this.replaceEndpoint();
+    this.endGeneration();
     this.forget();
     this.probe?.restart();
     this.context.review();
   }
 
-  async endpoint(): Promise<Endpoint> {
+  /** Makes sure that the name has addresses. */
+  async locate(): Promise<void> {
     try {
       if (this.addresses.length === 0) await this.resolve();
     } catch (error) {
@@ -103,7 +103,22 @@ export class Host implements ProbeTarget {
       this.onLogin(failure);
       throw failure;
     }
-    return this.current;
+  }
+
+  newEndpoint(): Endpoint {
+    const addresses = (): readonly string[] => this.addresses;
+    const { context } = this;
+    return {
+      ...this.address,
+      label: this.label,
+      get addresses() {
+        return addresses();
+      },
+      get keepAliveMs() {
+        return context.keepAliveMs;
+      },
+      report: (failure) => this.onLogin(failure),
+    };
   }
 
   measuresLag(): boolean {
@@ -115,8 +130,7 @@ export class Host implements ProbeTarget {
   }
 
   onReading(reading: Reading): void {
-    if (this.startedAt !== undefined && this.startedAt !== reading.startedAt)
-      this.replaceEndpoint();
+    if (this.startedAt !== undefined && this.startedAt !== reading.startedAt) this.endGeneration();
     this.forget();
     this.startedAt = reading.startedAt;
     this.reading = reading;
@@ -152,25 +166,9 @@ export class Host implements ProbeTarget {
     this.unreachableSince = this.failure && (this.unreachableSince ?? now());
   }
 
-  private replaceEndpoint(): void {
-    if (this.probe && this.unreachableSince !== undefined) this.abandoned.add(this.current);
+  private endGeneration(): void {
+    this.generation.abandoned = this.probe !== undefined && this.unreachableSince !== undefined;
     this.startedAt = undefined;
-    this.current = this.newEndpoint();
-  }
-
-  private newEndpoint(): Endpoint {
-    const addresses = (): readonly string[] => this.addresses;
-    const { context } = this;
-    return {
-      ...this.address,
-      label: this.label,
-      get addresses() {
-        return addresses();
-      },
-      get keepAliveMs() {
-        return context.keepAliveMs;
-      },
-      report: (failure) => this.onLogin(failure),
-    };
+    this.generation = { abandoned: false };
   }
 }

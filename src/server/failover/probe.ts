@@ -20,7 +20,8 @@ export const MAX_LOGINS_PER_ROUND = 4;
 export interface ProbeTarget {
   readonly logins: ProbeLogins;
   measuresLag(): boolean;
-  endpoint(): Promise<Endpoint>;
+  locate(): Promise<void>;
+  newEndpoint(): Endpoint;
   /** Whether the host is being given work, which must stop as soon as it falls silent. */
   isUp(): boolean;
   onReading(reading: Reading): void;
@@ -110,7 +111,8 @@ export class Probe {
       try {
         const login = await source();
         if (!login) continue;
-        const endpoint = await untilAborted(this.target.endpoint(), signal);
+        await untilAborted(this.target.locate(), signal);
+        const endpoint = this.target.newEndpoint();
         const client = await connectDriver({
           ...login,
           endpoint,
