@@ -1,3 +1,4 @@
+import { setTimeout } from 'node:timers/promises';
 import { describe, expect, test } from 'vitest';
 import {
   type Address,
@@ -7,6 +8,7 @@ import {
   postgres,
   psql,
   scalar,
+  scramAnswer,
   startProxy,
   tempDir,
   Wire,
@@ -99,6 +101,7 @@ describe('one proxy', async () => {
   const proxy = await startProxy({
     listen: { unix_socket_dir: sockets, application_name_add_host: true },
     auth: { cache: { ttl: '1h' } },
+    admin: { users: [other.user] },
   });
 
   test('health probes are neither logged nor counted', async () => {
@@ -124,6 +127,21 @@ describe('one proxy', async () => {
     await Wire.connect(proxy, who);
     await postgres.sql(`ALTER ROLE ${who.user} PASSWORD 'changed'`);
     await expect.poll(canConnect(proxy, { ...who, password: 'changed' })).toBe(true);
+  });
+
+  test('a login that is held open does not outlast a revocation', async () => {
+    const { user, password } = await postgres.createRole();
+    const wire = await Wire.open(proxy);
+    wire.send(msg.startup({ user, database: login.database }));
+    await wire.read();
+    wire.send(msg.saslInitial('SCRAM-SHA-256', 'n,,n=,r=x'));
+    const challenge = (await wire.read()).body.toString('utf8', 4);
+    await postgres.sql(`ALTER ROLE ${user} NOLOGIN`);
+    await (await Wire.connect(proxy, { ...other, database: 'scrampool' })).query('INVALIDATE');
+    // Only a login that has taken a second is looked up again.
+    await setTimeout(1000);
+    const { clientFinal } = scramAnswer(password, 'n=,r=x', challenge);
+    expect((await wire.exchange(msg.saslResponse(clientFinal))).error?.C).toBe('28000');
   });
 
   test('repeated failures are slowed, and the right password still gets in', async () => {

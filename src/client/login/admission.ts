@@ -1,6 +1,7 @@
 import { isUtf8 } from 'node:buffer';
 import type { Credentials } from '../../auth/credentials.js';
 import { type ByteString, toText } from '../../base/bytes.js';
+import { now } from '../../base/clock.js';
 import { Refusal } from '../../base/refusal.js';
 import type { Config } from '../../config/model.js';
 import { CONSOLE_DATABASES, resolveDatabase } from '../../config/resolve.js';
@@ -11,6 +12,9 @@ import type { Startup } from '../../protocol/startup-packet.js';
 import type { Attempt } from './attempt.js';
 import type { Identity, Request } from './authentication.js';
 import type { ConsoleLogin, Login } from './login.js';
+import { passwordFailed } from './refusals.js';
+
+const SLOW_LOGIN_MS = 1000;
 
 export type Admission = Pick<Login, 'resolved' | 'proof'> | Pick<ConsoleLogin, 'access'>;
 
@@ -48,12 +52,16 @@ export async function admit(
   config: Config,
 ): Promise<Admission> {
   const { user, database } = request;
-  let { resolved } = request;
-  if (resolved && config !== attempt.settings.config) {
-    resolved = resolveDatabase(config, database);
-    const current = resolved && (await credentials.lookup(resolved, user, attempt.signal));
-    if (current && current.identity !== credential.identity) {
-      throw new Refusal('57P03', 'the configuration changed during the login; connect again');
+  const reloaded = config !== attempt.settings.config;
+  const resolved =
+    request.resolved && reloaded ? resolveDatabase(config, database) : request.resolved;
+  // A client may hold its login open, and must not get in on what was true when it began.
+  const slow = now() - attempt.connectedAt > SLOW_LOGIN_MS;
+  if ((reloaded || slow) && (resolved || isConsole(request))) {
+    const { identity } = credential;
+    credential = await credentials.lookup(resolved, user, attempt.signal, attempt.network);
+    if (secret && credential.identity !== identity) {
+      throw passwordFailed(user, "the role's secret changed or expired during the login");
     }
   }
   await credentials.admit(resolved, credential, attempt.signal, request.physicalReplication);
