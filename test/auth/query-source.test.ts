@@ -172,10 +172,10 @@ describe('other ways to ask', async () => {
 });
 
 describe('an outage of the source', () => {
-  async function setUp(cache: object, listen = {}) {
+  async function setUp(cache: object) {
     const relay = await startRelay(postgres);
     const databases = { '*': { host: relay.host, port: relay.port } };
-    const proxy = await startProxy({ databases, listen, auth: { cache: { ttl: 0, ...cache } } });
+    const proxy = await startProxy({ databases, auth: { cache: { ttl: 0, ...cache } } });
     const login = await newLogin();
     expect(await outcome(proxy, login)).toBe('ok');
     relay.refuse();
@@ -191,13 +191,26 @@ describe('an outage of the source', () => {
     expect(await waiting).toBe('ok');
   });
 
+  test('a lookup that hangs times out, and is tried on a new connection', async () => {
+    const relay = await startRelay(postgres);
+    const databases = { '*': { host: relay.host, port: relay.port } };
+    const proxy = await startProxy({ databases, auth: { query: { timeout: '1s' } } });
+    await challengeFor(proxy, 'first');
+    for (const link of relay.links) link.stall();
+    expect(await outcome(proxy, await newLogin())).toBe('ok');
+    await proxy.waitForLog('longer than auth.query.timeout');
+  });
+
   test('is ridden out under stale_if_error, for roles that were seen', async () => {
-    const { relay, proxy, login } = await setUp({ stale_if_error: '1h' }, { login_timeout: '2s' });
-    const unseen = failure(proxy.connect(await newLogin()));
+    const { relay, proxy, login } = await setUp({ stale_if_error: '1h' });
     await proxy.connect(login);
     const stale = { result: 'stale' };
     expect(await proxy.metric('scrampool_credential_cache_requests_total', stale)).toBe(1);
-    expect((await unseen).code).not.toBe('28P01');
+
+    await proxy.reload({ listen: { login_timeout: '1s' } });
+    expect(await outcome(proxy, await newLogin())).toBe('57P03');
+    await proxy.reload({ listen: { login_timeout: '1m' } });
+    expect(await outcome(proxy, { ...login, password: 'wrong' })).toBe('28P01');
 
     await postgres.sql(`ALTER ROLE ${login.user} NOLOGIN`);
     relay.resume();

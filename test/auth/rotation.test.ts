@@ -166,13 +166,22 @@ describe('with a long TTL and notify_channel', async () => {
 });
 
 test('disconnect_revoked ends the sessions of revoked roles, and no others', async () => {
-  const proxy = await startProxy({ auth: { disconnect_revoked: true, cache: { ttl: 0 } } });
-  const rotated = await newLogin();
-  const bystander = await warmUp(proxy, rotated);
+  const [rotated, trusted, operator] = [await newLogin(), await newLogin(), await newLogin()];
+  const proxy = await startProxy(
+    {
+      auth: { disconnect_revoked: true, cache: { ttl: 0 }, hba_file: 'hba' },
+      users: { [trusted.user]: { password: trusted.password } },
+      admin: { users: [operator.user] },
+    },
+    { files: { hba: `host all ${trusted.user} all trust\nhost all all all scram-sha-256` } },
+  );
+  const bystanders = [await warmUp(proxy, rotated), await warmUp(proxy, trusted)];
   await change("ALTER ROLE $role PASSWORD 'second'", rotated);
+  await change('ALTER ROLE $role PASSWORD NULL', trusted);
 
   const replaced = "ALTER ROLE $role RENAME TO old_$role; CREATE ROLE $role LOGIN PASSWORD 'x'";
-  const revoked = [];
+  const revoked = [await proxy.connect({ ...operator, database: 'scrampool' })];
+  await change('ALTER ROLE $role NOLOGIN', operator);
   for (const sql of [...REVOCATIONS.map(([, each]) => each!), replaced]) {
     const login = await grantedLogin();
     const client = await warmUp(proxy, login);
@@ -187,5 +196,5 @@ test('disconnect_revoked ends the sessions of revoked roles, and no others', asy
       message: expect.stringContaining('no longer'),
     });
   }
-  expect(await scalar(bystander, 'SELECT 1')).toBe(1);
+  for (const client of bystanders) expect(await scalar(client, 'SELECT 1')).toBe(1);
 });

@@ -124,7 +124,11 @@ test('no kind of login shows a secret in the log, the metrics, the console or an
     PGSSLKEY: certificate.keyFile,
   });
   await attempt(trusted, true);
-  for (const login of [listed, plain, md5, { ...served, database: 'forced' }]) {
+  for (const login of [
+    listed,
+    plain,
+    ...[md5, served].map((each) => ({ ...each, database: 'forced' })),
+  ]) {
     await attempt(login, true);
     await attempt({ ...login, password: secret() }, false);
   }
