@@ -64,12 +64,19 @@ export function resolveEntries(config: Config): ResolvedDatabase[] {
   return Object.keys(config.databases).map((entry) => resolveEntry(config, entry));
 }
 
-/** The database whose server vouches for console users: the one named, or any on the only server. */
+/**
+ * The database whose server vouches for console users: the one named, or any if all share one server
+ * and one lookup. A lookup inside one tenant's database must not speak for the console by chance.
+ */
 export function consoleAuthDatabase(config: Config): ResolvedDatabase | undefined {
   const named = config.admin.auth_database;
   if (named !== undefined) return resolveDatabase(config, named);
   const databases = resolveEntries(config);
-  const servers = new Set(databases.map(({ hosts }) => hosts.map(formatAddress).sort().join()));
+  const servers = new Set(
+    databases.map(({ hosts, auth_query: query }) =>
+      JSON.stringify([hosts.map(formatAddress).sort(), query?.database, query?.sql]),
+    ),
+  );
   const database = databases.find(({ entry }) => !isPattern(entry)) ?? databases[0];
   if (!database || servers.size > 1) return undefined;
   if (!isPattern(database.entry)) return database;

@@ -29,7 +29,7 @@ export function* warningsAbout(config: Config): Generator<Warning> {
   if (hasConsoleUsers && !ownVerifiers && databases.length > 0 && !consoleAuthDatabase(config)) {
     yield {
       key: ['admin'],
-      message: "there are several servers, and none vouches for the console's users",
+      message: "there are several servers or lookups, and none vouches for the console's users",
       fix: 'set admin.auth_database, or list them in auth.file',
     };
   }

@@ -150,6 +150,11 @@ describe('authentication and TLS are never weakened silently', () => {
     expect(fixed.database('any')?.auth_query?.database).toBe('real');
   });
 
+  test('a console user whom only the lookup knows is pointed out', () => {
+    const { remarks } = imported('auth_user = lookup\nadmin_users = report, alice');
+    expect(remarks).toMatch(/^security: .*admin_users: alice: not in auth_file/m);
+  });
+
   test('TLS on both legs', () => {
     const { config, database } = imported(`client_tls_sslmode = verify-full
 client_tls_cert_file = ${certificate.certFile}

@@ -85,8 +85,15 @@ describe('databases', () => {
     expect(userSettings(config, 'batch')).toEqual({ max_clients: 5, max_server_connections: 4 });
   });
 
-  test('with several servers, none vouches for the console unless named', () => {
+  test('with several servers or lookups, none vouches for the console unless named', () => {
     expect(consoleAuthDatabase(config)).toBeUndefined();
+    const withTenant = (tenant: object) =>
+      configFromObject({
+        databases: { tenant: { host: 'a', ...tenant }, '*': { host: 'a' } },
+        auth: { query: { user: 'lookup' } },
+      });
+    expect(consoleAuthDatabase(withTenant({}))?.auth_query?.database).toBe('postgres');
+    expect(consoleAuthDatabase(withTenant({ auth_query: { database: 'tenant' } }))).toBeUndefined();
   });
 });
 

@@ -1,4 +1,5 @@
 import { isDeepStrictEqual } from 'node:util';
+import { splitList } from '../flags.js';
 import { valueAt } from '../tree.js';
 import type { Draft } from './draft.js';
 import type { Assignment, Entry } from './ini.js';
@@ -57,6 +58,25 @@ export function convertAuth(draft: Draft): void {
     }
   }
   convertGlobalLookup(draft);
+  warnOfConsoleUsers(draft);
+}
+
+/** Without auth_dbname, PgBouncer's console admits only the roles of its auth_file. */
+function warnOfConsoleUsers(draft: Draft): void {
+  const { pgbouncer, databases } = draft.ini;
+  const sections = [pgbouncer, ...[...databases.values()].map(({ parameters }) => parameters)];
+  if (pgbouncer.get('auth_dbname')?.value || !sections.some((each) => each.has('auth_user')))
+    return;
+  for (const setting of [pgbouncer.get('admin_users'), pgbouncer.get('stats_users')]) {
+    const unlisted = splitList(setting?.value ?? '').filter(
+      (name) => !draft.referred.userlist.has(name),
+    );
+    if (!setting || unlisted.length === 0) continue;
+    draft.warn(
+      setting,
+      `${unlisted.join(', ')}: not in auth_file, but auth_query may now let them into the console`,
+    );
+  }
 }
 
 function convertGlobalLookup(draft: Draft): void {

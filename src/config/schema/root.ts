@@ -58,7 +58,7 @@ const admin = z.strictObject({
   auth_database: value.name
     .optional()
     .describe(
-      'The database whose server vouches for console users who are not in `auth.file`. Needed with several servers.',
+      'The database whose server vouches for console users who are not in `auth.file`. Needed with several servers or lookups.',
     ),
 });
 
