@@ -1,0 +1,82 @@
+import { expect, test } from 'vitest';
+import { postgres, waitFor, type Wire } from '../support/index.js';
+import { batch, run, startScenarios } from './scenario.js';
+
+const { compare, via, direct, login, proxy } = await startScenarios();
+const hubs = () =>
+  postgres.sql(`select pid from pg_stat_activity where usename = $1 and application_name = 'scrampool listener'`, [login.user]);
+const noHub = () => waitFor(async () => (await hubs()).length === 0);
+const hear = async (wire: Wire) => (await wire.readUntil('A')).messages.at(-1)?.body.toString('utf8', 4);
+
+test('LISTEN and UNLISTEN take effect with the commit', () =>
+  compare([
+    "listen a; notify a, 'own'",
+    'begin; listen b; rollback',
+    "notify b; notify a, 'still'",
+    'begin',
+    'listen "C c"',
+    'notify "C c"',
+    'savepoint s; unlisten a; rollback to s',
+    'commit',
+    'begin',
+    'unlisten *',
+    'rollback',
+    batch(run("select pg_notify('a', 'one'), pg_notify('C c', 'two')")),
+    'begin',
+    'unlisten a',
+    'notify a',
+    'commit',
+    'notify a; notify "C c"',
+    'unlisten *',
+    'notify "C c"',
+    'listen d',
+    'discard all',
+    'notify d',
+  ]));
+
+test('many listeners share one connection, hold no server, and hear their own channel in order', async () => {
+  await noHub();
+  const listeners = await Promise.all(Array.from({ length: 30 }, () => via('shared')));
+  await Promise.all(listeners.map((wire, n) => wire.query(`listen c${n % 2}`)));
+  expect(await hubs()).toHaveLength(1);
+  const sender = await via('shared');
+  for (let n = 0; n < 6; n++) await sender.query(`notify c${n % 2}, '${n}'`);
+  for (const [n, wire] of listeners.entries()) {
+    const heard = [await hear(wire), await hear(wire), await hear(wire)];
+    expect(heard).toEqual([0, 2, 4].map((k) => `c${n % 2}\0${k + (n % 2)}\0`));
+  }
+  for (const wire of listeners) wire.destroy();
+  await noHub();
+});
+
+test('a notification waits for the end of the transaction', async () => {
+  const [wire, witness] = [await via('shared'), await via('shared')];
+  for (const each of [wire, witness]) await each.query('listen w');
+  await wire.query('begin');
+  await (await direct()).query('notify w');
+  await hear(witness);
+  expect((await wire.query('select 1')).types).toBe('TDCZ');
+  expect((await wire.query('commit')).types).toBe('CAZ');
+});
+
+test('listeners are disconnected when their connection breaks', async () => {
+  await noHub();
+  const [wire, bystander] = [await via('shared'), await via('shared')];
+  await wire.query('listen x');
+  await postgres.sql('select pg_terminate_backend($1)', [(await hubs())[0].pid]);
+  expect((await wire.readToEnd()).error).toMatchObject({ S: 'FATAL', H: expect.stringContaining('missed') });
+  expect((await bystander.query('listen x; notify x')).types).toBe('CCAZ');
+});
+
+test('a listener that does not read is dropped, and its neighbour is not', async () => {
+  const [deaf, keen, sender] = [await via('shared'), await via('shared'), await direct()];
+  for (const each of [deaf, keen]) await each.query('listen flood');
+  deaf.socket.pause();
+  const dropped = () => proxy.logs.some(({ reason }) => /unread notifications/.test(reason));
+  for (let round = 0; round < 60 && !dropped(); round++) {
+    await sender.query("select pg_notify('flood', g || repeat('x', 7000)) from generate_series(1, 100) g");
+    for (let n = 0; n < 100; n++) await hear(keen);
+  }
+  expect(dropped()).toBe(true);
+  expect((await keen.query('select 1')).rows).toEqual([['1']]);
+});
