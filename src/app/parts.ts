@@ -53,7 +53,7 @@ export function snapshotOf(parts: Parts): Snapshot {
     holds: holdsOf(pools),
     ...clients,
     logins: door.logins,
-    doors: [{ loggingIn: door.unfinished, cancelling: door.cancels, consoles }],
+    doors: [{ loggingIn: door.unfinished, consoles }],
     lookups: credentials.lookups,
     cacheRequests: Object.entries(credentials.cache).map(([result, count]) => ({ result, count })),
     hosts: parts.hosts.snapshot(),

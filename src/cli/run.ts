@@ -30,6 +30,8 @@ export function register(program: Command): void {
     )
     .option('--admin-user <names>', 'with --upstream: who may use the console, separated by commas')
     .action(async (flags: RunFlags, command: Command) => {
+      // Until the proxy takes it over, a request to reload would end the process.
+      process.on('SIGHUP', () => {});
       const load = await chooseSource(
         flags,
         (name) => command.getOptionValueSource(name) === 'cli',

@@ -18,6 +18,7 @@ interface Answer {
 }
 
 const MAX_HTTP_CONNECTIONS = 256;
+const MAX_SCRAPES_AT_ONCE = 16;
 const HTTP_TIMEOUT_MS = 30_000;
 const METRICS_TYPE = 'text/plain; version=0.0.4; charset=utf-8';
 
@@ -27,8 +28,9 @@ export async function serveHttp(
   monitored: Monitored,
   log: Logger,
 ): Promise<{ host: string; port: number }> {
+  const scrape = scraperOf(monitored);
   const server = createServer((request, response) => {
-    void answer(request, monitored)
+    void answer(request, monitored, scrape)
       .catch((err: unknown): Answer => {
         log.error({ err }, 'could not collect the metrics');
         return { status: 500, body: 'could not collect the metrics: see the log\n' };
@@ -57,7 +59,25 @@ export async function serveHttp(
   return { host: bound.address, port: bound.port };
 }
 
-async function answer(request: IncomingMessage, monitored: Monitored): Promise<Answer> {
+function scraperOf(monitored: Monitored): () => Promise<Answer> {
+  let running = 0;
+  return async () => {
+    if (running >= MAX_SCRAPES_AT_ONCE) return { status: 429, body: 'too many scrapes at once\n' };
+    running++;
+    try {
+      const body = await monitored.metrics();
+      return { status: 200, body, headers: { 'content-type': METRICS_TYPE } };
+    } finally {
+      running--;
+    }
+  };
+}
+
+async function answer(
+  request: IncomingMessage,
+  monitored: Monitored,
+  scrape: () => Promise<Answer>,
+): Promise<Answer> {
   if (request.method !== 'GET' && request.method !== 'HEAD') {
     return {
       status: 405,
@@ -72,10 +92,8 @@ async function answer(request: IncomingMessage, monitored: Monitored): Promise<A
       const phase = monitored.phase();
       return { status: phase === 'ready' ? 200 : 503, body: `${phase}\n` };
     }
-    case '/metrics': {
-      const body = await monitored.metrics();
-      return { status: 200, body, headers: { 'content-type': METRICS_TYPE } };
-    }
+    case '/metrics':
+      return scrape();
     default:
       return { status: 404, body: 'not found: try /metrics, /healthz or /readyz\n' };
   }

@@ -76,7 +76,7 @@ export interface Snapshot extends Counters {
   readonly pins: readonly Counted<PoolKey & { reason: string }>[];
   /** No database means all of them. */
   readonly holds: readonly { database: string | undefined; hold: 'paused' | 'disabled' }[];
-  readonly doors: readonly { loggingIn: number; cancelling: number; consoles: number }[];
+  readonly doors: readonly { loggingIn: number; consoles: number }[];
   readonly hosts: readonly HostSnapshot[];
   readonly dns: readonly { name: string; ttlMs: number; addresses: readonly string[] }[];
   readonly processes: readonly ProcessState[];

@@ -49,6 +49,15 @@ test('PAUSE waits for transactions, closes the servers and queues clients of tha
   expect(await queued).toBe(1);
 });
 
+test('one database can be resumed while the others stay paused', async () => {
+  const [free, held] = [await connected(), await connected()];
+  await admin.query(`PAUSE; RESUME ${free.database}`);
+  await free.client.query('select 1');
+  expect(await admin.show('databases', { name: free.database })).toMatchObject([{ paused: 0 }]);
+  expect(await admin.show('databases', { name: held.database })).toMatchObject([{ paused: 1 }]);
+  await admin.query('RESUME');
+});
+
 test('cancelling PAUSE ends the wait and not the pause', async () => {
   const { database, client } = await connected();
   await client.query('begin');

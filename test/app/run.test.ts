@@ -47,7 +47,7 @@ test.each(['SCRAMPOOL_UPSTREAM', 'SCRAMPOOL_CONFIG'])('%s stands in for its flag
     [name]: name === 'SCRAMPOOL_CONFIG' ? tempDir().write('a.yaml', FILE) : upstream,
     SCRAMPOOL_LISTEN: address.text,
     SCRAMPOOL_HTTP: 'false',
-    SCRAMPOOL_PORT: 'tcp://10.0.0.1:6432',
+    SCRAMPOOL_PORT: 'set by Kubernetes',
   });
   expect((await psql(address, login, 'select 1')).stdout).toBe('1\n');
 });

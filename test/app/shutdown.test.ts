@@ -36,6 +36,29 @@ test.each(['SIGTERM', 'SIGINT', 'SHUTDOWN WAIT_FOR_SERVERS'] as const)(
   },
 );
 
+test.each([1, 2])(
+  'with %i workers, TERM closes session, pinned and listening clients and cuts no result short',
+  async (workers) => {
+    const role = await postgres.createRole();
+    const { proxy, busy, stored } = await startBusy({
+      workers,
+      users: { [role.user]: { pool: { mode: 'session' } } },
+      shutdown: { timeout: 0 },
+    });
+    const clients = await Promise.all(
+      [role, {}, {}].map((it) => proxy.connect({ ...login, ...it })),
+    );
+    const statements = ['select 1', 'select pg_advisory_lock(txid_current())', 'listen news'];
+    await Promise.all(clients.map((client, index) => client.query(statements[index]!)));
+    proxy.signal('SIGTERM');
+    await waitFor(() => clients.every(({ errors }) => errors.length > 0));
+    expect(clients.map(({ errors }) => errors[0])).toMatchObject(Array(3).fill({ code: '57P01' }));
+    expect(await scalar(busy, "commit; select repeat('x', 20000000)")).toHaveLength(20_000_000);
+    expect((await proxy.exited).code).toBe(0);
+    expect(await stored()).toBe(true);
+  },
+);
+
 test('during shutdown.delay only /readyz changes, and a second signal exits now', async () => {
   const { proxy, idle, stored, draining } = await startBusy({ shutdown: { delay: '1h' } });
   proxy.signal('SIGTERM');

@@ -13,6 +13,7 @@ import {
   start,
   startPgTool,
   startProxy,
+  startRelay,
   tempDir,
 } from '../support/index.js';
 
@@ -25,11 +26,13 @@ const panels: { title: string; targets?: { expr: string }[] }[] = JSON.parse(
 // Under load, with a pin, an old certificate, and a failure of each kind that has a series.
 const { certFile, keyFile } = makeCertificate({ days: 1 });
 const login = await postgres.createLogin();
+const dead = await startRelay(postgres);
+dead.refuse();
 const proxy = await startProxy({
   listen: { tls: { mode: 'allow', cert_file: certFile, key_file: keyFile } },
   databases: {
     '*': { host: postgres.host, port: postgres.port },
-    dead: { host: LOOPBACK, port: await freePort() },
+    dead: { host: LOOPBACK, port: dead.port },
   },
   pool: { size: 3 },
 });

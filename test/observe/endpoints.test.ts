@@ -73,6 +73,18 @@ test('other paths and methods are refused', async () => {
   expect((await fetch(url)).headers.get('content-type')).toContain('version=0.0.4');
 });
 
+test('a flood of scrapes is turned away, and costs no probe', async () => {
+  const wire = await Wire.open({ host: proxy.host, port: proxy.httpPort! });
+  const get = (path: string, more = '') => `GET ${path} HTTP/1.1\r\nHost: a\r\n${more}\r\n`;
+  let text = '';
+  wire.socket.on('data', (chunk) => (text += chunk));
+  wire.send(Buffer.from(get('/metrics').repeat(40) + get('/readyz', 'Connection: close\r\n')));
+  await waitFor(() => wire.closed);
+  const statuses = text.match(/(?<=^HTTP\/1.1 )\d+/gm)!;
+  expect(statuses).toContain('429');
+  expect(statuses.at(-1)).toBe('200');
+});
+
 test('while PostgreSQL is down the proxy stays ready, and the metrics say so', async () => {
   const login = await postgres.createLogin();
   const client = await proxy.connect(login);
