@@ -69,46 +69,50 @@ async function millisecondsOf(work: () => Promise<unknown>) {
 }
 
 test.each([
-  ['a switchover', 'stop', {}],
-  ['a crash', 'crash', {}],
-  ['a crash, with a limit for each host', 'crash', { max_server_connections: 10 }],
-] as const)('after %s, only clients that held a server notice', async (_name, ending, cluster) => {
-  const { primary, standby, login } = await startReplication();
-  const proxy = await proxyFor(primary, [standby, primary], cluster);
-  const [idle, queued, inTransaction, pinned] = [
-    await proxy.connect(login),
-    await proxy.connect(login),
-    await proxy.connect(login),
-    await proxy.connect(login),
-  ];
-  const insert = (entry: number) => ({
-    name: 'insert',
-    text: "INSERT INTO ledger VALUES ($1) RETURNING current_setting('app.tenant') AS tenant",
-    values: [entry],
-  });
-  await idle.query("SET app.tenant = 'north'");
-  await inTransaction.query('BEGIN; INSERT INTO ledger VALUES (-1)');
-  await pinned.query('SELECT pg_advisory_lock(1)');
-  await idle.query(insert(1));
-  await caughtUp(primary, standby);
+  ['a switchover', 'stop', {}, 1],
+  ['a crash', 'crash', {}, 1],
+  ['a crash, with two workers', 'crash', {}, 2],
+  ['a crash, with a limit for each host', 'crash', { max_server_connections: 10 }, 1],
+] as const)(
+  'after %s, only clients that held a server notice',
+  async (_name, ending, cluster, workers) => {
+    const { primary, standby, login } = await startReplication();
+    const proxy = await proxyFor(primary, [standby, primary], cluster, { workers });
+    const [idle, queued, inTransaction, pinned] = [
+      await proxy.connect(login),
+      await proxy.connect(login),
+      await proxy.connect(login),
+      await proxy.connect(login),
+    ];
+    const insert = (entry: number) => ({
+      name: 'insert',
+      text: "INSERT INTO ledger VALUES ($1) RETURNING current_setting('app.tenant') AS tenant",
+      values: [entry],
+    });
+    await idle.query("SET app.tenant = 'north'");
+    await inTransaction.query('BEGIN; INSERT INTO ledger VALUES (-1)');
+    await pinned.query('SELECT pg_advisory_lock(1)');
+    await idle.query(insert(1));
+    await caughtUp(primary, standby);
 
-  await primary[ending]();
-  const waiting = queued.query('INSERT INTO ledger VALUES (2)');
-  await standby.promote();
-  expect(await millisecondsOf(() => waiting)).toBeLessThan(FAILOVER_MS);
+    await primary[ending]();
+    const waiting = queued.query('INSERT INTO ledger VALUES (2)');
+    await standby.promote();
+    expect(await millisecondsOf(() => waiting)).toBeLessThan(FAILOVER_MS);
 
-  expect((await idle.query(insert(3))).rows).toEqual([{ tenant: 'north' }]);
-  await failure(inTransaction.query('COMMIT'));
-  await failure(pinned.query('SELECT 1'));
-  expect([idle.errors, queued.errors]).toEqual([[], []]);
-  expect(await scalar(idle, 'SELECT array_agg(entry ORDER BY entry) FROM ledger')).toEqual([
-    1, 2, 3,
-  ]);
+    expect((await idle.query(insert(3))).rows).toEqual([{ tenant: 'north' }]);
+    await failure(inTransaction.query('COMMIT'));
+    await failure(pinned.query('SELECT 1'));
+    expect([idle.errors, queued.errors]).toEqual([[], []]);
+    expect(await scalar(idle, 'SELECT array_agg(entry ORDER BY entry) FROM ledger')).toEqual([
+      1, 2, 3,
+    ]);
 
-  const newcomer = { ...(await standby.createRole()), database: login.database };
-  expect(await portOf(await proxy.connect(newcomer))).toBe(standby.port);
-  await untilHost(proxy, standby, 'primary');
-});
+    const newcomer = { ...(await standby.createRole()), database: login.database };
+    expect(await portOf(await proxy.connect(newcomer))).toBe(standby.port);
+    await untilHost(proxy, standby, 'primary');
+  },
+);
 
 test('a primary that hangs is left, and is not taken back when it wakes', async () => {
   const { primary, standby, login } = await startReplication();

@@ -45,6 +45,7 @@ export class HostSet implements HostContext {
   /** Hosts under `target: any` alone may be servers of their own, each a primary. */
   private followsPrimary = false;
   private lookedAgainAt = 0;
+  private lastConflict = '';
   private conflictLoggedAt = -Infinity;
 
   constructor(
@@ -145,10 +146,11 @@ export class HostSet implements HostContext {
   }
 
   private reportConflict(): void {
-    const before = this.rivals;
     this.rivals = this.followsPrimary ? rivalsOf(this.leadership, this.statuses) : [];
+    const conflict = [this.primary, ...this.rivals].join();
+    const same = conflict === this.lastConflict;
+    this.lastConflict = conflict;
     if (this.rivals.length === 0) return;
-    const same = this.rivals.join() === before.join();
     if (same && now() - this.conflictLoggedAt < CONFLICT_REMINDER_MS) return;
     this.conflictLoggedAt = now();
     const fields = { host: this.rivals.join(', '), primary: this.primary };
