@@ -19,7 +19,9 @@ export interface FrameSink {
 export class Framer {
   /** The sink has turned a message down, and gets it again on `resume`. */
   stalled = false;
-  private streaming = 0;
+  /** During a delivery, where the bytes at hand end, for a sink that looks ahead. */
+available = 0;
+private streaming = 0;
   private held = NO_BYTES;
   private heldStart = 0;
   private heldEnd = 0;
@@ -65,6 +67,7 @@ export class Framer {
     let at = start;
     this.stalled = false;
     this.delivering = true;
+this.available = end;
     while (at < end) {
       if (this.streaming > 0) {
         const count = Math.min(this.streaming, end - at);

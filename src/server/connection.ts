@@ -188,7 +188,7 @@ export class ServerConnection {
           code,
           reason: operatorNote ?? reason.message,
           server: this.id,
-          pid: this.backend.processId,
+          backend_pid: this.backend.processId,
         },
         'lost a server connection',
       );

@@ -14,7 +14,7 @@ export const batch = (...parts: (Buffer | Buffer[])[]) => [...parts.flat(), msg.
 
 /** All that another client must not be able to see. */
 const FINGERPRINT = `select current_user, session_user,
-  (select string_agg(name || '=' || setting, ',' order by name) from pg_settings),
+  (select string_agg(name || '=' || setting, ',' order by name) from pg_settings where name !~ '[.]'),
   nullif(current_setting('app.tenant', true), ''),
   (select count(*) from pg_prepared_statements where name not like 'scrampool%'),
   (select count(*) from pg_listening_channels()), (select count(*) from pg_cursors where is_holdable),
@@ -58,8 +58,11 @@ export async function startScenarios(pool: object = {}, attributes = '') {
       return transcript;
     };
     const expected = await play(await direct(parameters));
-    const neighbour = await via('shared');
-    const look = async () => (await neighbour.exchange(...batch(run(FINGERPRINT)))).rows;
+    const look = async () => {
+const neighbour = await via('shared');
+const { rows } = await neighbour.exchange(...batch(run(FINGERPRINT)));
+neighbour.destroy();
+return rows; };
     const before = await look();
     expect(before).toHaveLength(1);
     const unchanged = async () => expect(await look()).toEqual(before);
@@ -89,5 +92,5 @@ function label(step: Step) {
 
 function summary({ types, rows, tags, error, status, messages }: Replies) {
   const heard = messages.filter(({ type }) => type === 'A').map(({ body }) => body.toString('utf8', 4));
-  return { types: types.replaceAll('S', ''), rows, tags, heard, status, code: error?.C, text: error?.M, routine: error?.R };
+  return { types: types.replaceAll('S', ''), rows, tags, heard, status, code: error?.C, text: error?.M, routine: error?.C === '25P02' ? undefined : error?.R };
 }

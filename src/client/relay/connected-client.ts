@@ -78,7 +78,7 @@ export abstract class ConnectedClient {
     this.leaveServer();
     this.membership.leave();
     outbox.flush();
-    this.log.debug('client disconnected');
+    this.log.info('client disconnected');
   }
 
   /** Returns the last messages of the login. */

@@ -15,8 +15,7 @@ export class Meter {
   }
 
   /** It has a server, and its request is about to go there. */
-  endWait(traffic: Traffic): void {
-    const instant = now();
+  endWait(traffic: Traffic, instant = now()): void {
     traffic.assignments++;
     traffic.waits.record(this.waitingSince === 0 ? 0 : instant - this.waitingSince);
     this.waitingSince = 0;

@@ -18,14 +18,14 @@ export class ServerWish implements ServerRequest {
     return this.needsOwnDefaults ? session.startup : session.connectOnly;
   }
 
-  aimAt({ marks, effects, statements }: Suspect): void {
+  aimAt({ marks, effects, statements, lead }: Suspect): void {
     this.needsOwnDefaults = this.setsTempBuffers = false;
     if (marks === 0) return;
     for (const effect of effects) {
       if (effect.kind === 'set' && effect.name === 'temp_buffers') this.setsTempBuffers = true;
       // We cannot put a startup value back between two statements of one Query. A server that was
       // started with it does so itself.
-      if (effect.kind === 'reset' && (effect.nested || effect.statement < statements - 1)) {
+      if (effect.kind === 'reset' && (effect.nested || lead !== 'utility' || effect.statement < statements - 1)) {
         const { startup } = this.client.session;
         this.needsOwnDefaults ||= effect.name === undefined || startup.values.has(effect.name);
       }

@@ -18,6 +18,7 @@ import { greet, parameterChanges } from './greeting.js';
 import { Lease } from './lease.js';
 import type { Listening } from './listening.js';
 import { Meter, timeout } from './meter.js';
+import type { Rider } from './multiplex/rider.js';
 import type { RelayServices } from './serve.js';
 
 /** How much is read ahead of a message that has to wait. */
@@ -37,6 +38,8 @@ export class ClientSession extends ConnectedClient implements Client, LinkHandle
   readonly forwarder: Forwarder;
   readonly input: Framer;
   listening: Listening | undefined;
+rider: Rider | undefined;
+bytesSent = 0;
   /** Why it is to be closed once it is between transactions. */
   dismissal: Refusal | undefined;
 
@@ -76,7 +79,7 @@ export class ClientSession extends ConnectedClient implements Client, LinkHandle
 
   get state(): ClientState {
     if (this.phase === 'starting' || this.meter.waitingSince !== 0) return 'waiting';
-    return this.lease.server ? 'active' : 'idle';
+    return this.lease.server || this.rider?.riding ? 'active' : 'idle';
   }
 
   get applicationName(): ByteString {
@@ -84,7 +87,7 @@ export class ClientSession extends ConnectedClient implements Client, LinkHandle
   }
 
   get serverId(): number | undefined {
-    return this.lease.server?.id;
+    return (this.lease.server ?? this.rider?.convoy?.server)?.id;
   }
 
   get preparedStatements(): number {
@@ -96,11 +99,11 @@ export class ClientSession extends ConnectedClient implements Client, LinkHandle
   }
 
   get betweenTransactions(): boolean {
-    return this.state !== 'waiting' && !this.lease.busy && (this.lease.server?.atRest ?? true);
+    return !this.lease.busy && (this.lease.server?.atRest ?? this.state === 'idle');
   }
 
   protected get midReply(): boolean {
-    return this.lease.midReply;
+    return this.rider?.convoy?.interrupts(this.rider) ?? this.lease.midReply;
   }
 
   protected get asClient(): Client {
@@ -135,7 +138,8 @@ export class ClientSession extends ConnectedClient implements Client, LinkHandle
 
   /** Queues bytes for the client in the outbox. */
   send(buffer: Buffer, start = 0, end = buffer.length): void {
-    this.membership.pool.traffic.bytesSent += end - start;
+    this.bytesSent += end - start;
+this.membership.pool.traffic.bytesSent += end - start;
     outbox.send(this.link, buffer, start, end);
   }
 
@@ -152,7 +156,7 @@ export class ClientSession extends ConnectedClient implements Client, LinkHandle
 
   async cancel(): Promise<void> {
     if (this.phase !== 'serving') return;
-    const delivered = this.lease.cancel();
+    const delivered = this.rider?.convoy ? this.rider.cancel() : this.lease.cancel();
     outbox.flush();
     await delivered;
   }
@@ -165,19 +169,22 @@ export class ClientSession extends ConnectedClient implements Client, LinkHandle
   sweep(instant: number): void {
     if (this.phase === 'starting') return this.checkLoginDeadline(instant);
     if (this.farewellUntil !== 0 && instant > this.farewellUntil) return this.end();
-    const { meter, lease } = this;
+    const { meter, lease, rider } = this;
+rider?.convoy?.sweep(instant);
+const running = lease.running || rider?.riding === true;
     const { pool, timeouts } = this.membership.pool.settings;
     const lastActive = Math.max(this.requestedAt, meter.idleSince);
-    const overdue = meter.overdue(timeouts, instant, lastActive, lease.running);
+    const overdue = meter.overdue(timeouts, instant, lastActive, running);
     if (overdue) return this.terminate(overdue);
     if (meter.waitingSince !== 0) this.noteLongWait(instant, pool.wait_notify);
-    else if (timeouts.query > 0 && lease.running)
+    else if (timeouts.query > 0 && running)
       this.limitQuery(instant - timeouts.query, timeouts.cancel_wait);
   }
 
   protected leaveServer(): void {
     this.listening?.clear();
-    this.lease.leave();
+    this.rider?.leave();
+this.lease.leave();
   }
 
   private regulateInput(): void {

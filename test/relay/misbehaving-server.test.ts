@@ -1,0 +1,67 @@
+import { expect, test } from 'vitest';
+import { frame, int32, msg, postgres, scriptedServer, startProxy, Wire } from '../support/index.js';
+
+const text = (value: string) => Buffer.from(value, 'latin1');
+const READY = frame('Z', text('I'));
+const DONE = Buffer.concat([frame('C', 'SELECT 0'), READY]);
+
+/** What the server answers to each Query, by its text. */
+const ANSWERS: Record<string, Buffer> = {
+  unasked: frame('2'),
+  'unknown type': frame('?'),
+  oversized: Buffer.concat([text('T'), int32(1 << 30)]),
+  'negative length': Buffer.concat([text('D'), int32(-5)]),
+  'bad status': frame('Z', text('X')),
+  'unterminated error': frame('E', text('SERROR')),
+  'unterminated parameter': frame('S', text('name')),
+  truncated: frame('T', text('abcdef')).subarray(0, 8),
+  'second ready': Buffer.concat([DONE, READY]),
+  'idle chatter': Buffer.concat([DONE, frame('N', 'SNOTICE', 'Mfor the first', ''), frame('A', int32(1), 'c', '')]),
+  silence: Buffer.alloc(0),
+};
+
+const server = await scriptedServer(async (wire) => {
+  if ((await wire.readStartup()).body.readInt32BE() !== 3 << 16) return wire.destroy();
+  wire.send(frame('R', int32(0)), frame('K', int32(1), int32(2)), READY);
+  for (;;) {
+    const [sql = ''] = (await wire.read()).strings;
+    wire.send(ANSWERS[sql] ?? DONE);
+    if (sql === 'truncated') wire.socket.end();
+  }
+});
+const login = await postgres.createLogin();
+const [{ rolpassword }] = await postgres.sql('select rolpassword from pg_authid where rolname = $1', [login.user]);
+const proxy = await startProxy(
+  {
+    databases: { '*': { ...server, tls: { mode: 'disable' } } },
+    auth: { query: null, file: 'users.txt' },
+    pool: { size: 1 },
+    timeouts: { query: '2s', cancel_wait: '300ms' },
+  },
+  { files: { 'users.txt': `"${login.user}" "${rolpassword}"\n` } },
+);
+const serves = async () => expect((await (await Wire.connect(proxy, login)).query('fine')).types).toBe('CZ');
+
+test.each([
+  ['unasked', 'nothing asked for'],
+  ['unknown type', 'type 63'],
+  ['oversized', 'too long'],
+  ['negative length', 'invalid message length'],
+  ['bad status', 'malformed ReadyForQuery'],
+  ['unterminated error', 'invalid string'],
+  ['unterminated parameter', 'invalid string'],
+  ['truncated', 'the server closed it'],
+  ['second ready', 'type 90'],
+  ['silence', 'query timeout'],
+])('%s costs one connection and says why', async (sql, logged) => {
+  const wire = await Wire.connect(proxy, login);
+  wire.send(msg.query(sql));
+  expect((await wire.readToEnd()).error?.S).toBe('FATAL');
+  await proxy.waitForLog(logged);
+  await serves();
+});
+
+test('what a server says behind its ReadyForQuery does not reach the next client', async () => {
+  await (await Wire.connect(proxy, login)).query('idle chatter');
+  await serves();
+});
