@@ -43,7 +43,7 @@ export class World {
         this.clients.delete(event.client);
         return [];
       case 'migrate':
-        await this.admin.query(`ALTER TABLE evolving ADD added_${++this.migrations} int`);
+        await this.retype(++this.migrations % 2 ? 'bigint' : 'int');
         return [];
     }
   }
@@ -63,9 +63,12 @@ export class World {
     const results = await this.admin.query(`
       LOCK ledger;
       WITH gone AS (DELETE FROM ledger RETURNING *) SELECT gone::text FROM gone ORDER BY 1`);
-    for (; this.migrations > 0; this.migrations--) {
-      await this.admin.query(`ALTER TABLE evolving DROP added_${this.migrations}`);
-    }
+    if (this.migrations % 2) await this.retype('int');
     return [results].flat()[1]!.rows.map((row) => String(row.gone));
+  }
+
+  /** A migration that can be undone without a trace in any row description. */
+  private retype(type: string) {
+    return this.admin.query(`ALTER TABLE evolving ALTER first TYPE ${type}`);
   }
 }
