@@ -116,16 +116,18 @@ test('PAUSE, a restart of PostgreSQL and RESUME cost pgbench no error', async ()
     [],
     login.database,
   );
-  const script = own.proxy.dir.write(
-    'script.sql',
-    'begin;\ninsert into ticks values (true);\nend;\n',
-  );
-  const args = ['-n', '-f', script, '-c4', '-j4', '-t150', '-R400', '-Mprepared'];
+  // Transactions are slow until the restart, so that PAUSE finds some open and the run outlasts it.
+  const script = `begin;
+    insert into ticks values (true);
+    select pg_sleep(0.2) where pg_postmaster_start_time() < to_timestamp(${Date.now() / 1000});
+    end;`;
+  const file = own.proxy.dir.write('script.sql', script);
+  const args = ['-n', '-f', file, '-c4', '-j4', '-t150', '-Mprepared'];
   const bench = startPgTool('pgbench', own.proxy, login, args);
   const rows = async () =>
     Number((await server.sql('select count(*) from ticks', [], login.database))[0]!.count);
 
-  await bench.until(async () => (await own.proxy.metric('scrampool_transactions_total')) > 20);
+  await bench.until(async () => (await own.proxy.metric('scrampool_transactions_total')) > 1);
   await own.admin.query('PAUSE');
   expect(await rows()).toBeLessThan(600);
   await server.restart();
