@@ -20,8 +20,8 @@ export class Framer {
   /** The sink has turned a message down, and gets it again on `resume`. */
   stalled = false;
   /** During a delivery, where the bytes at hand end, for a sink that looks ahead. */
-available = 0;
-private streaming = 0;
+  available = 0;
+  private streaming = 0;
   private held = NO_BYTES;
   private heldStart = 0;
   private heldEnd = 0;
@@ -67,7 +67,7 @@ private streaming = 0;
     let at = start;
     this.stalled = false;
     this.delivering = true;
-this.available = end;
+    this.available = end;
     while (at < end) {
       if (this.streaming > 0) {
         const count = Math.min(this.streaming, end - at);

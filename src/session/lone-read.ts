@@ -17,9 +17,14 @@ export function isLoneSelect({ marks, statements, lead }: Suspect): boolean {
  * and Sync with or without a Describe, of a named statement or of an unnamed one parsed before them.
  * Returns the name of the statement, which is empty if the text is in the first message.
  */
-export function loneRequestAt(buffer: Buffer, start: number, available: number): ByteString | undefined {
+export function loneRequestAt(
+  buffer: Buffer,
+  start: number,
+  available: number,
+): ByteString | undefined {
   const end = Math.min(available, start + MAX_READ_BYTES);
-  if (buffer[start] === Frontend.Query) return after(buffer, start, end, Frontend.Query) < 0 ? undefined : '';
+  if (buffer[start] === Frontend.Query)
+    return after(buffer, start, end, Frontend.Query) < 0 ? undefined : '';
   const parses = buffer[start] === Frontend.Parse;
   if (parses && buffer[start + HEADER_SIZE] !== 0) return undefined;
   const bind = parses ? after(buffer, start, end, Frontend.Parse) : start;
@@ -29,10 +34,14 @@ export function loneRequestAt(buffer: Buffer, start: number, available: number):
   const nameEnd = terminatorOf(buffer, name, bindEnd);
   if (nameEnd < 0 || (nameEnd === name) !== parses) return undefined;
 
-  const describes = buffer[bindEnd] === Frontend.Describe && buffer[bindEnd + HEADER_SIZE] === Subject.Portal;
+  const describes =
+    buffer[bindEnd] === Frontend.Describe && buffer[bindEnd + HEADER_SIZE] === Subject.Portal;
   const execute = describes ? after(buffer, bindEnd, end, Frontend.Describe) : bindEnd;
   const sync = after(buffer, execute, end, Frontend.Execute);
-  if (sync - execute !== PLAIN_EXECUTE_SIZE || after(buffer, sync, end, Frontend.Sync) !== sync + HEADER_SIZE) {
+  if (
+    sync - execute !== PLAIN_EXECUTE_SIZE ||
+    after(buffer, sync, end, Frontend.Sync) !== sync + HEADER_SIZE
+  ) {
     return undefined;
   }
   return buffer.readInt32BE(sync - 4) === 0 ? nameAt(buffer, name, nameEnd) : undefined;

@@ -4,9 +4,13 @@ import { batch, run, startScenarios } from './scenario.js';
 
 const { compare, via, direct, login, proxy } = await startScenarios();
 const hubs = () =>
-  postgres.sql(`select pid from pg_stat_activity where usename = $1 and application_name = 'scrampool listener'`, [login.user]);
+  postgres.sql(
+    `select pid from pg_stat_activity where usename = $1 and application_name = 'scrampool listener'`,
+    [login.user],
+  );
 const noHub = () => waitFor(async () => (await hubs()).length === 0);
-const hear = async (wire: Wire) => (await wire.readUntil('A')).messages.at(-1)?.body.toString('utf8', 4);
+const hear = async (wire: Wire) =>
+  (await wire.readUntil('A')).messages.at(-1)?.body.toString('utf8', 4);
 
 test('LISTEN and UNLISTEN take effect with the commit', () =>
   compare([
@@ -64,7 +68,10 @@ test('listeners are disconnected when their connection breaks', async () => {
   const [wire, bystander] = [await via('shared'), await via('shared')];
   await wire.query('listen x');
   await postgres.sql('select pg_terminate_backend($1)', [(await hubs())[0].pid]);
-  expect((await wire.readToEnd()).error).toMatchObject({ S: 'FATAL', H: expect.stringContaining('missed') });
+  expect((await wire.readToEnd()).error).toMatchObject({
+    S: 'FATAL',
+    H: expect.stringContaining('missed'),
+  });
   expect((await bystander.query('listen x; notify x')).types).toBe('CCAZ');
 });
 
@@ -74,7 +81,9 @@ test('a listener that does not read is dropped, and its neighbour is not', async
   deaf.socket.pause();
   const dropped = () => proxy.logs.some(({ reason }) => /unread notifications/.test(reason));
   for (let round = 0; round < 60 && !dropped(); round++) {
-    await sender.query("select pg_notify('flood', g || repeat('x', 7000)) from generate_series(1, 100) g");
+    await sender.query(
+      "select pg_notify('flood', g || repeat('x', 7000)) from generate_series(1, 100) g",
+    );
     for (let n = 0; n < 100; n++) await hear(keen);
   }
   expect(dropped()).toBe(true);

@@ -16,7 +16,11 @@ const ANSWERS: Record<string, Buffer> = {
   'unterminated parameter': frame('S', text('name')),
   truncated: frame('T', text('abcdef')).subarray(0, 8),
   'second ready': Buffer.concat([DONE, READY]),
-  'idle chatter': Buffer.concat([DONE, frame('N', 'SNOTICE', 'Mfor the first', ''), frame('A', int32(1), 'c', '')]),
+  'idle chatter': Buffer.concat([
+    DONE,
+    frame('N', 'SNOTICE', 'Mfor the first', ''),
+    frame('A', int32(1), 'c', ''),
+  ]),
   silence: Buffer.alloc(0),
 };
 
@@ -30,7 +34,10 @@ const server = await scriptedServer(async (wire) => {
   }
 });
 const login = await postgres.createLogin();
-const [{ rolpassword }] = await postgres.sql('select rolpassword from pg_authid where rolname = $1', [login.user]);
+const [{ rolpassword }] = await postgres.sql(
+  'select rolpassword from pg_authid where rolname = $1',
+  [login.user],
+);
 const proxy = await startProxy(
   {
     databases: { '*': { ...server, tls: { mode: 'disable' } } },
@@ -40,7 +47,8 @@ const proxy = await startProxy(
   },
   { files: { 'users.txt': `"${login.user}" "${rolpassword}"\n` } },
 );
-const serves = async () => expect((await (await Wire.connect(proxy, login)).query('fine')).types).toBe('CZ');
+const serves = async () =>
+  expect((await (await Wire.connect(proxy, login)).query('fine')).types).toBe('CZ');
 
 test.each([
   ['unasked', 'nothing asked for'],

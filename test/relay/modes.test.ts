@@ -3,13 +3,20 @@ import { msg, postgres, waitFor, Wire } from '../support/index.js';
 import { batch, call, run, startScenarios } from './scenario.js';
 
 describe('session mode', async () => {
-  const { compare, via } = await startScenarios({ mode: 'session', reset_query: "select set_config('app.was_reset', 'yes', false)" });
+  const { compare, via } = await startScenarios({
+    mode: 'session',
+    reset_query: "select set_config('app.was_reset', 'yes', false)",
+  });
 
   test('passes everything through, and resets the server afterwards', () =>
     compare(
       [
         "set app.tenant = 'x'; create temp table t (id serial); listen a; notify a",
-        batch(msg.parse('insert into t default values', 's'), call('s'), msg.parse('select lastval()')),
+        batch(
+          msg.parse('insert into t default values', 's'),
+          call('s'),
+          msg.parse('select lastval()'),
+        ),
         batch(msg.parse('reset all', 'r'), call('r'), call('')),
         'show work_mem; select name from pg_prepared_statements order by 1',
         'discard all',
@@ -40,19 +47,33 @@ test('statement mode refuses a transaction block, and runs nothing behind it', a
 describe('timeouts', async () => {
   const { via, proxy } = await startScenarios({ wait_notify: '100ms' });
   const only = (key: string) =>
-    proxy.reload({ timeouts: { client_idle: 0, query: 0, transaction: 0, idle_in_transaction: 0, [key]: '300ms' } });
+    proxy.reload({
+      timeouts: {
+        client_idle: 0,
+        query: 0,
+        transaction: 0,
+        idle_in_transaction: 0,
+        [key]: '300ms',
+      },
+    });
 
   test('wait_notify tells a queued client', async () => {
     const [holder, wire] = [await via('shared'), await via('shared')];
     await holder.query('begin');
     wire.send(msg.query('select 1'));
-    expect((await wire.read()).fields).toMatchObject({ S: 'NOTICE', M: expect.stringContaining('queued') });
+    expect((await wire.read()).fields).toMatchObject({
+      S: 'NOTICE',
+      M: expect.stringContaining('queued'),
+    });
   });
 
   test('query cancels the statement and keeps the session', async () => {
     await only('query');
     const wire = await via('shared');
-    expect(await wire.query('select pg_sleep(300)')).toMatchObject({ error: { C: '57014' }, status: 'I' });
+    expect(await wire.query('select pg_sleep(300)')).toMatchObject({
+      error: { C: '57014' },
+      status: 'I',
+    });
     expect((await wire.query('select 1')).rows).toEqual([['1']]);
   });
 
@@ -68,15 +89,20 @@ describe('timeouts', async () => {
   });
 });
 
-test.each(['true', 'database'])('replication=%s passes through, outside the pool', async (replication) => {
-  const { via, direct, login } = await startScenarios({}, 'replication');
-  await (await via('shared')).query('begin');
-  const identify = async (wire: Wire) => (await wire.query('IDENTIFY_SYSTEM')).rows.map((row) => [row[0], row[3]]);
-  const wire = await via('shared', { replication });
-  const reference = await direct({ replication });
-  expect(await identify(wire)).toEqual(await identify(reference));
-  wire.destroy();
-  reference.destroy();
-  const senders = () => postgres.sql('select from pg_stat_replication where usename = $1', [login.user]);
-  await waitFor(async () => (await senders()).length === 0);
-});
+test.each(['true', 'database'])(
+  'replication=%s passes through, outside the pool',
+  async (replication) => {
+    const { via, direct, login } = await startScenarios({}, 'replication');
+    await (await via('shared')).query('begin');
+    const identify = async (wire: Wire) =>
+      (await wire.query('IDENTIFY_SYSTEM')).rows.map((row) => [row[0], row[3]]);
+    const wire = await via('shared', { replication });
+    const reference = await direct({ replication });
+    expect(await identify(wire)).toEqual(await identify(reference));
+    wire.destroy();
+    reference.destroy();
+    const senders = () =>
+      postgres.sql('select from pg_stat_replication where usename = $1', [login.user]);
+    await waitFor(async () => (await senders()).length === 0);
+  },
+);

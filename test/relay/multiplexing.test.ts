@@ -2,7 +2,10 @@ import { describe, expect, test } from 'vitest';
 import { msg, postgres, waitFor, type Wire } from '../support/index.js';
 import { batch, call, run, startScenarios } from './scenario.js';
 
-const { via, direct, sql, login, proxy } = await startScenarios({ multiplexing: true, multiplexing_cancel_after: 0 });
+const { via, direct, sql, login, proxy } = await startScenarios({
+  multiplexing: true,
+  multiplexing_cancel_after: 0,
+});
 await sql(`create table log (n int);
   create function act(n int, what text) returns text language plpgsql as $$ begin
     insert into log values (n);
@@ -16,9 +19,15 @@ await sql(`create table log (n int);
 const multiplexed = () => proxy.metric('scrampool_multiplexed_queries_total');
 const waiting = () => proxy.metric('scrampool_client_connections', { state: 'waiting' });
 const clients = (count: number) => Promise.all(Array.from({ length: count }, () => via('shared')));
-const logged = async (n: number) => (await (await direct()).query(`select from log where n = ${n}`)).rows.length;
+const logged = async (n: number) =>
+  (await (await direct()).query(`select from log where n = ${n}`)).rows.length;
 const blocked = async () =>
-  (await postgres.sql(`select pid from pg_stat_activity where usename = $1 and wait_event = 'advisory'`, [login.user]))[0]?.pid;
+  (
+    await postgres.sql(
+      `select pid from pg_stat_activity where usename = $1 and wait_event = 'advisory'`,
+      [login.user],
+    )
+  )[0]?.pid;
 
 /** Runs the request until it has the standing to be multiplexed. */
 async function earn(wire: Wire, ...request: Buffer[]) {
@@ -33,7 +42,8 @@ let shapes = 0;
  */
 async function convoy(first: number, ...whats: string[]) {
   const shape = ++shapes;
-  const act = (n: number, what: string) => msg.query(`select act(${n}, '${what}') as shape${shape}`);
+  const act = (n: number, what: string) =>
+    msg.query(`select act(${n}, '${what}') as shape${shape}`);
   const [holder, ...riders] = await clients(whats.length + 1);
   const locker = await direct();
   await locker.query('select pg_advisory_lock(77)');
@@ -45,7 +55,11 @@ async function convoy(first: number, ...whats: string[]) {
   await waitFor(async () => (await waiting()) === whats.length);
   await holder!.query('commit');
   expect((await multiplexed()) - before).toBe(whats.length);
-  return { riders: riders as [Wire, Wire, Wire], act, unlock: () => locker.query('select pg_advisory_unlock(77)') };
+  return {
+    riders: riders as [Wire, Wire, Wire],
+    act,
+    unlock: () => locker.query('select pg_advisory_unlock(77)'),
+  };
 }
 
 test('each of many clients gets its own replies, in every protocol', async () => {
@@ -114,7 +128,9 @@ test('a client that vanishes does not harm its neighbours', async () => {
   const { riders, unlock } = await convoy(20, 'wait', '', '');
   riders[0].destroy();
   riders[1].destroy();
-  await waitFor(async () => (await proxy.metric('scrampool_client_connections', { state: 'active' })) === 1);
+  await waitFor(
+    async () => (await proxy.metric('scrampool_client_connections', { state: 'active' })) === 1,
+  );
   await unlock();
   expect((await riders[2].readUntil()).rows).toEqual([['22']]);
 });

@@ -2,7 +2,9 @@ import { describe, expect, test } from 'vitest';
 import { postgres, waitFor } from '../support/index.js';
 import { batch, run, startScenarios } from './scenario.js';
 
-const { compare, via, sql, pinned, login, proxy } = await startScenarios({ stateful_functions: ['enter'] });
+const { compare, via, sql, pinned, login, proxy } = await startScenarios({
+  stateful_functions: ['enter'],
+});
 await sql(`create function enter(t text) returns text language sql as $$ select set_config('app.tenant', t, false) $$;
   create function hide(t text) returns text language sql as $$ select enter(t) $$;
   create procedure lock_up() language sql as $$ select pg_advisory_lock(9) $$`);
@@ -12,7 +14,11 @@ test.each([
   ['advisory_lock', 'select pg_advisory_lock(1)', 'select pg_advisory_unlock(1)'],
   ['advisory_lock', 'call lock_up()', 'select pg_advisory_unlock_all()'],
   ['temp_object', 'create temp table t (n int)', 'drop table t'],
-  ['temp_object', 'create function pg_temp.f() returns int language sql as $$ select 1 $$', 'discard temp'],
+  [
+    'temp_object',
+    'create function pg_temp.f() returns int language sql as $$ select 1 $$',
+    'discard temp',
+  ],
   ['cursor', 'declare c cursor with hold for select 1', 'close c'],
   ['stateful_function', "select enter('a')", 'discard all'],
   ['untraceable', "select set_config('app.' || 'tenant', 'a', false)", 'discard all'],
@@ -24,11 +30,15 @@ test.each([
   expect(await pinned(reason)).toBe(1);
   expect((await wire.query(unpin)).error).toBeUndefined();
   expect(await pinned()).toBe(0);
-  await compare([pin, "select nullif(current_setting('app.tenant', true), '')", unpin], { pins: true });
+  await compare([pin, "select nullif(current_setting('app.tenant', true), '')", unpin], {
+    pins: true,
+  });
 });
 
 test('a client that leaves while pinned leaves nothing behind', () =>
-  compare(['create temp table t as select 1 n', 'select pg_advisory_lock_shared(2)', 'table t'], { pins: true }));
+  compare(['create temp table t as select 1 n', 'select pg_advisory_lock_shared(2)', 'table t'], {
+    pins: true,
+  }));
 
 test('what ends with its transaction, or is only text, pins nothing', () =>
   compare([
@@ -55,11 +65,19 @@ test('temp_buffers can be set though an earlier client used a temporary table', 
 describe('session_state', () => {
   test('reject fails a statement that would pin, and its transaction', async () => {
     const wire = await (await startScenarios({ session_state: 'reject' })).via('shared');
-    expect(await wire.query('select pg_advisory_lock(1)')).toMatchObject({ error: { C: '0A000' }, status: 'I' });
+    expect(await wire.query('select pg_advisory_lock(1)')).toMatchObject({
+      error: { C: '0A000' },
+      status: 'I',
+    });
     await wire.query('begin');
-    expect(await wire.exchange(...batch(run('create temp table t ()')))).toMatchObject({ error: { C: '0A000' }, status: 'E' });
+    expect(await wire.exchange(...batch(run('create temp table t ()')))).toMatchObject({
+      error: { C: '0A000' },
+      status: 'E',
+    });
     await wire.query('rollback');
-    expect((await wire.query("set work_mem = '3MB'; select pg_advisory_xact_lock(1)")).error).toBeUndefined();
+    expect(
+      (await wire.query("set work_mem = '3MB'; select pg_advisory_xact_lock(1)")).error,
+    ).toBeUndefined();
   });
 
   test('reset loses state that a function hides, rather than show it', async () => {
@@ -67,7 +85,9 @@ describe('session_state', () => {
     const [one, two] = [await via('shared'), await via('shared')];
     await one.query("set work_mem = '3MB'");
     await one.query("select hide('secret')");
-    expect((await two.query("select nullif(current_setting('app.tenant', true), '')")).rows).toEqual([[null]]);
+    expect(
+      (await two.query("select nullif(current_setting('app.tenant', true), '')")).rows,
+    ).toEqual([[null]]);
     expect((await one.query('show work_mem')).rows).toEqual([['3MB']]);
     await proxy.reload({ pool: { session_state: 'preserve' } });
   });

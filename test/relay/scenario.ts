@@ -51,7 +51,11 @@ export async function startScenarios(pool: object = {}, attributes = '') {
       const transcript = [];
       for (const step of steps) {
         const replies = await perform(wire, step);
-        transcript.push({ step: label(step), replies: replies.map(summary), told: { ...wire.parameters } });
+        transcript.push({
+          step: label(step),
+          replies: replies.map(summary),
+          told: { ...wire.parameters },
+        });
         if (replies.at(-1)?.status === 'I') await between();
       }
       wire.destroy();
@@ -59,14 +63,17 @@ export async function startScenarios(pool: object = {}, attributes = '') {
     };
     const expected = await play(await direct(parameters));
     const look = async () => {
-const neighbour = await via('shared');
-const { rows } = await neighbour.exchange(...batch(run(FINGERPRINT)));
-neighbour.destroy();
-return rows; };
+      const neighbour = await via('shared');
+      const { rows } = await neighbour.exchange(...batch(run(FINGERPRINT)));
+      neighbour.destroy();
+      return rows;
+    };
     const before = await look();
     expect(before).toHaveLength(1);
     const unchanged = async () => expect(await look()).toEqual(before);
-    expect(await play(await via('shared', parameters), pins ? undefined : unchanged)).toEqual(expected);
+    expect(await play(await via('shared', parameters), pins ? undefined : unchanged)).toEqual(
+      expected,
+    );
     await unchanged();
     expect(await play(await via('fresh', parameters))).toEqual(expected);
     return expected;
@@ -91,6 +98,17 @@ function label(step: Step) {
 }
 
 function summary({ types, rows, tags, error, status, messages }: Replies) {
-  const heard = messages.filter(({ type }) => type === 'A').map(({ body }) => body.toString('utf8', 4));
-  return { types: types.replaceAll('S', ''), rows, tags, heard, status, code: error?.C, text: error?.M, routine: error?.C === '25P02' ? undefined : error?.R };
+  const heard = messages
+    .filter(({ type }) => type === 'A')
+    .map(({ body }) => body.toString('utf8', 4));
+  return {
+    types: types.replaceAll('S', ''),
+    rows,
+    tags,
+    heard,
+    status,
+    code: error?.C,
+    text: error?.M,
+    routine: error?.C === '25P02' ? undefined : error?.R,
+  };
 }

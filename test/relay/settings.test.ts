@@ -112,16 +112,22 @@ describe('settings travel with their client', () => {
   test('SET SESSION AUTHORIZATION', async () => {
     const superuser = await startScenarios({}, '');
     await postgres.sql(`alter role ${superuser.login.user} superuser`);
-    const [{ rolpassword }] = await postgres.sql('select rolpassword from pg_authid where rolname = $1', [superuser.login.user]);
+    const [{ rolpassword }] = await postgres.sql(
+      'select rolpassword from pg_authid where rolname = $1',
+      [superuser.login.user],
+    );
     superuser.proxy.dir.write('users.txt', `"${superuser.login.user}" "${rolpassword}"\n`);
     await superuser.proxy.reload({ auth: { file: 'users.txt' } });
-    await superuser.compare([
-      'set log_min_duration_statement = 12345',
-      `set session authorization ${other}`,
-      'select current_user, session_user, current_setting($$log_min_duration_statement$$)',
-      'reset session authorization',
-      'select current_user, session_user',
-    ], { pins: true });
+    await superuser.compare(
+      [
+        'set log_min_duration_statement = 12345',
+        `set session authorization ${other}`,
+        'select current_user, session_user, current_setting($$log_min_duration_statement$$)',
+        'reset session authorization',
+        'select current_user, session_user',
+      ],
+      { pins: true },
+    );
   });
 });
 
@@ -183,8 +189,10 @@ test('a statement does not run when its settings cannot be restored', async () =
 
 test('past the bound on settings a client gets an error and keeps its session', async () => {
   const wire = await via('shared');
-  const sets = (from: number) => Array.from({ length: 250 }, (_, n) => `set many.s${from + n} = 1`).join(';');
-  for (const from of [0, 250, 500, 750]) expect((await wire.query(sets(from))).error).toBeUndefined();
+  const sets = (from: number) =>
+    Array.from({ length: 250 }, (_, n) => `set many.s${from + n} = 1`).join(';');
+  for (const from of [0, 250, 500, 750])
+    expect((await wire.query(sets(from))).error).toBeUndefined();
   expect((await wire.query('set many.more = 1')).error?.C).toBe('54000');
   await (await via('shared')).query('select 1');
   expect((await wire.query('show many.s999')).rows).toEqual([['1']]);
@@ -198,7 +206,9 @@ test('ordinary queries and local settings cost the server no extra message', asy
   });
   const [one, two] = [await counted.connect(login), await counted.connect(login)];
   await one.query('select 1');
-  const link = relay.links.find(({ messages }) => messages.toServer[0]?.strings.includes(login.user))!;
+  const link = relay.links.find(({ messages }) =>
+    messages.toServer[0]?.strings.includes(login.user),
+  )!;
   relay.clear();
   for (const client of [one, two, one]) {
     await client.query("select 'set a = 1' /* listen x */");
@@ -212,7 +222,9 @@ test('ordinary queries and local settings cost the server no extra message', asy
 });
 
 test('connect_query sets defaults that outlast resets', async () => {
-  const { via } = await startScenarios({ connect_query: "set work_mem = '21MB'; set app.site = 'eu'" });
+  const { via } = await startScenarios({
+    connect_query: "set work_mem = '21MB'; set app.site = 'eu'",
+  });
   const [wire, next] = [await via('shared'), await via('shared', { work_mem: '5MB' })];
   const show = `select current_setting('work_mem'), current_setting('app.site')`;
   for (const reset of ["set work_mem = '1MB'; reset all", 'discard all', 'select 1']) {

@@ -7,14 +7,25 @@ import { batch, run, startScenarios } from './scenario.js';
 const { compare, via, direct, sql, login, proxy } = await startScenarios();
 await sql('create table t (n int)');
 const active = (text: string) =>
-  postgres.sql(`select pid from pg_stat_activity where usename = $1 and state = 'active' and query like $2`, [login.user, `%${text}%`]);
+  postgres.sql(
+    `select pid from pg_stat_activity where usename = $1 and state = 'active' and query like $2`,
+    [login.user, `%${text}%`],
+  );
 const running = (text: string) => waitFor(async () => (await active(text)).length > 0);
-const queued = () => waitFor(async () => (await proxy.metric('scrampool_client_connections', { state: 'waiting' })) > 0);
-const stored = async (n: number) => (await (await via('shared')).query(`select n from t where n = ${n}`)).rows.length;
+const queued = () =>
+  waitFor(
+    async () => (await proxy.metric('scrampool_client_connections', { state: 'waiting' })) > 0,
+  );
+const stored = async (n: number) =>
+  (await (await via('shared')).query(`select n from t where n = ${n}`)).rows.length;
 
 test('a deep pipeline with errors in it', () =>
   compare([
-    Array.from({ length: 2000 }, (_, n) => (n % 7 === 0 ? batch(run('select 1/$1::int', `${n % 3}`)) : run(`select ${n}`))).flat().concat(msg.sync()),
+    Array.from({ length: 2000 }, (_, n) =>
+      n % 7 === 0 ? batch(run('select 1/$1::int', `${n % 3}`)) : run(`select ${n}`),
+    )
+      .flat()
+      .concat(msg.sync()),
   ]));
 
 test('a batch that ends in Flush keeps its server', async () => {
@@ -34,11 +45,19 @@ describe('COPY', async () => {
 
   test.each([
     ['simple', [query('copy t from stdin')], [copyData('5\n'), sync(), copyDone()]],
-    ['simple, bad data', [query('copy t from stdin')], [copyData('x\n'), copyData('5\n'), copyDone()]],
+    [
+      'simple, bad data',
+      [query('copy t from stdin')],
+      [copyData('x\n'), copyData('5\n'), copyDone()],
+    ],
     ['extended', batch(run('copy t from stdin')), [copyData('5\n'), copyDone(), sync()]],
     ['extended, bad data', batch(run('copy t from stdin')), [copyData('x\n'), copyDone(), sync()]],
     ['extended, given up', batch(run('copy t from stdin')), [copyFail('enough'), sync()]],
-    ['extended, failing before it reads', batch(run('copy strict from stdin')), [copyDone(), sync()]],
+    [
+      'extended, failing before it reads',
+      batch(run('copy strict from stdin')),
+      [copyDone(), sync()],
+    ],
   ])('in: %s', async (_name, begin, rest) => {
     const play = async (wire: Wire) => {
       wire.send(...begin);
@@ -60,25 +79,40 @@ describe('COPY', async () => {
     expect((await wire.query('select 1')).types).toBe('TDCZ');
   });
 
-  test('out', () => compare(['copy (select generate_series(1, 3)) to stdout', batch(run('copy (select 1) to stdout'))]));
+  test('out', () =>
+    compare([
+      'copy (select generate_series(1, 3)) to stdout',
+      batch(run('copy (select 1) to stdout')),
+    ]));
 });
 
-test('messages of hundreds of MB stream through in bounded memory', { timeout: 120_000 }, async () => {
-  const MB = 1 << 20;
-  const peak = () => Number(/VmHWM:\s*(\d+)/.exec(readFileSync(`/proc/${proxy.pid}/status`, 'utf8'))![1]) * 1024;
-  const wire = await via('shared');
-  const before = process.platform === 'linux' ? peak() : 0;
-  const [head, tail, filler] = [Buffer.from('select 1 /*'), Buffer.from(`*/; set app.tenant = 'late'\0`), Buffer.alloc(MB, 'x')];
-  wire.send(Buffer.from('Q'), int32(4 + head.length + 200 * MB + tail.length), head);
-  for (let n = 0; n < 200; n++) if (!wire.socket.write(filler)) await once(wire.socket, 'drain');
-  expect((await wire.exchange(tail)).tags).toEqual(['SELECT 1', 'SET']);
-  const { messages } = await wire.query(`select repeat(repeat('x', 1024), 200 * 1024)`);
-  expect(messages[1]!.body.length).toBe(200 * MB + 6);
-  expect((await wire.exchange(...batch(run('select length($1)', 'y'.repeat(20 * MB))))).rows).toEqual([[`${20 * MB}`]]);
-  if (process.platform === 'linux') expect(peak() - before).toBeLessThan(120 * MB);
-  expect((await (await via('shared')).query('show app.tenant')).rows).toEqual([['']]);
-  expect((await wire.query('show app.tenant')).rows).toEqual([['late']]);
-});
+test(
+  'messages of hundreds of MB stream through in bounded memory',
+  { timeout: 120_000 },
+  async () => {
+    const MB = 1 << 20;
+    const peak = () =>
+      Number(/VmHWM:\s*(\d+)/.exec(readFileSync(`/proc/${proxy.pid}/status`, 'utf8'))![1]) * 1024;
+    const wire = await via('shared');
+    const before = process.platform === 'linux' ? peak() : 0;
+    const [head, tail, filler] = [
+      Buffer.from('select 1 /*'),
+      Buffer.from(`*/; set app.tenant = 'late'\0`),
+      Buffer.alloc(MB, 'x'),
+    ];
+    wire.send(Buffer.from('Q'), int32(4 + head.length + 200 * MB + tail.length), head);
+    for (let n = 0; n < 200; n++) if (!wire.socket.write(filler)) await once(wire.socket, 'drain');
+    expect((await wire.exchange(tail)).tags).toEqual(['SELECT 1', 'SET']);
+    const { messages } = await wire.query(`select repeat(repeat('x', 1024), 200 * 1024)`);
+    expect(messages[1]!.body.length).toBe(200 * MB + 6);
+    expect(
+      (await wire.exchange(...batch(run('select length($1)', 'y'.repeat(20 * MB))))).rows,
+    ).toEqual([[`${20 * MB}`]]);
+    if (process.platform === 'linux') expect(peak() - before).toBeLessThan(120 * MB);
+    expect((await (await via('shared')).query('show app.tenant')).rows).toEqual([['']]);
+    expect((await wire.query('show app.tenant')).rows).toEqual([['late']]);
+  },
+);
 
 describe('a client that vanishes', () => {
   test('in a transaction has it rolled back', async () => {
@@ -114,7 +148,9 @@ describe('a client that vanishes', () => {
   });
 
   test('after saying goodbye has its last query run, as PostgreSQL would', async () => {
-    (await via('shared')).socket.end(Buffer.concat([msg.query('insert into t values (14)'), msg.terminate()]));
+    (await via('shared')).socket.end(
+      Buffer.concat([msg.query('insert into t values (14)'), msg.terminate()]),
+    );
     await waitFor(async () => (await stored(14)) === 1);
   });
 });
@@ -136,7 +172,8 @@ describe('a cancel request', () => {
     wire.send(msg.query('begin'), ...batch(run('insert into t values (15)')));
     await queued();
     await wire.cancel(proxy);
-    for (let n = 0; n < 2; n++) expect(await wire.readUntil()).toMatchObject({ types: 'EZ', error: { C: '57014' } });
+    for (let n = 0; n < 2; n++)
+      expect(await wire.readUntil()).toMatchObject({ types: 'EZ', error: { C: '57014' } });
     await holder.query('commit');
     expect((await wire.query('select n from t where n = 15')).types).toBe('TCZ');
   });

@@ -21,7 +21,11 @@ test('named statements: use, describe, duplicate, unknown, close', () =>
 test('a Parse that fails or is skipped leaves nothing, and a skipped Close closes nothing', () =>
   compare([
     [...batch(parse('select nothing', 'a')), ...batch(call('a')), ...batch(parse('select 1', 'a'))],
-    [...batch(run('select 1/0'), parse('select 2', 'b'), close('S', 'a')), ...batch(call('b')), ...batch(call('a'))],
+    [
+      ...batch(run('select 1/0'), parse('select 2', 'b'), close('S', 'a')),
+      ...batch(call('b')),
+      ...batch(call('a')),
+    ],
     batch(parse('select 1', 'same'), parse('select 1', 'text'), call('same'), call('text')),
   ]));
 
@@ -88,7 +92,10 @@ test('literals mean what they meant when the statement was prepared', () =>
   compare([
     "set timezone = 'Asia/Tokyo'",
     batch(parse("select extract(epoch from timestamptz '2020-01-01')::int", 'tokyo')),
-    batch(run("set timezone = 'America/Lima'"), parse("select extract(epoch from timestamptz '2020-01-01')::int", 'lima')),
+    batch(
+      run("set timezone = 'America/Lima'"),
+      parse("select extract(epoch from timestamptz '2020-01-01')::int", 'lima'),
+    ),
     "set timezone = 'UTC'",
     batch(call('tokyo'), call('lima'), run('show timezone')),
   ]));
@@ -116,13 +123,25 @@ test('portals run in parts', () =>
   ]));
 
 test('names are private, equal statements are shared, and a server keeps a bounded number', async () => {
-  await sql('create schema one; create schema two; create view one.v as select 1 n; create view two.v as select 2 n');
-  const [a, b, c] = [await via('shared', { search_path: 'one' }), await via('shared', { search_path: 'two' }), await via('shared', { search_path: 'one' })];
+  await sql(
+    'create schema one; create schema two; create view one.v as select 1 n; create view two.v as select 2 n',
+  );
+  const [a, b, c] = [
+    await via('shared', { search_path: 'one' }),
+    await via('shared', { search_path: 'two' }),
+    await via('shared', { search_path: 'one' }),
+  ];
   await a.query('deallocate all');
   for (const wire of [a, b, c]) await wire.exchange(...batch(parse('table v', 's')));
-  const rows = async (wire: typeof a, name: string) => (await wire.exchange(...batch(call(name)))).rows.flat();
-  expect([await rows(a, 's'), await rows(b, 's'), await rows(c, 's')]).toEqual([['1'], ['2'], ['1']]);
-  const onServer = async () => (await a.query('select name from pg_prepared_statements')).rows.flat();
+  const rows = async (wire: typeof a, name: string) =>
+    (await wire.exchange(...batch(call(name)))).rows.flat();
+  expect([await rows(a, 's'), await rows(b, 's'), await rows(c, 's')]).toEqual([
+    ['1'],
+    ['2'],
+    ['1'],
+  ]);
+  const onServer = async () =>
+    (await a.query('select name from pg_prepared_statements')).rows.flat();
   const names = await onServer();
   expect(names).toHaveLength(2);
   expect((await b.exchange(...batch(call(names[0]!)))).error?.C).toBe('26000');
@@ -136,7 +155,8 @@ test('past the bound on statements a client gets an error and keeps its session'
   const wire = await via('shared');
   const text = (n: number) => `select ${n} /* ${'x'.repeat(15 << 20)} */`;
   const codes = [];
-  for (let n = 0; n < 5; n++) codes.push((await wire.exchange(...batch(parse(text(n), `big${n}`)))).error?.C);
+  for (let n = 0; n < 5; n++)
+    codes.push((await wire.exchange(...batch(parse(text(n), `big${n}`)))).error?.C);
   expect(codes).toEqual([undefined, undefined, undefined, undefined, '54000']);
   expect((await wire.exchange(...batch(call('big0')))).rows).toEqual([['0']]);
 });

@@ -12,8 +12,10 @@ function cut(chunks: Buffer[], stalls: boolean[] = []) {
   const shared = Buffer.alloc(Math.max(0, ...chunks.map(({ length }) => length)));
   const framer = new Framer({
     headSize: requestHeadSize,
-    onFrame: (_type, buffer, start, end) => !stalls.pop() && seen.push([Buffer.from(buffer.subarray(start, end))]) > 0,
-    onPiece: (buffer, start, end) => void seen.at(-1)!.push(Buffer.from(buffer.subarray(start, end))),
+    onFrame: (_type, buffer, start, end) =>
+      !stalls.pop() && seen.push([Buffer.from(buffer.subarray(start, end))]) > 0,
+    onPiece: (buffer, start, end) =>
+      void seen.at(-1)!.push(Buffer.from(buffer.subarray(start, end))),
   });
   let error;
   try {
@@ -30,14 +32,19 @@ function cut(chunks: Buffer[], stalls: boolean[] = []) {
 }
 
 const messages = fc.array(
-  fc.tuple(fc.constantFrom(...'QPBDESdcf'), fc.uint8Array({ maxLength: 300 })).map(([type, body]) => frame(type, Buffer.from(body))),
+  fc
+    .tuple(fc.constantFrom(...'QPBDESdcf'), fc.uint8Array({ maxLength: 300 }))
+    .map(([type, body]) => frame(type, Buffer.from(body))),
 );
 const offsets = fc.array(fc.nat());
 
 test('messages come out whole and in order, however the input is split or stalled', () =>
   fc.assert(
     fc.property(messages, offsets, fc.array(fc.boolean()), (sent, cuts, stalls) => {
-      expect(cut(splitAt(Buffer.concat(sent), cuts), [...stalls])).toEqual({ messages: sent, error: undefined });
+      expect(cut(splitAt(Buffer.concat(sent), cuts), [...stalls])).toEqual({
+        messages: sent,
+        error: undefined,
+      });
     }),
     fuzz(),
   ));

@@ -64,8 +64,10 @@ export class Forwarder implements FrameSink {
     const { client } = this;
     if (client.phase !== 'serving' || client.lease.busy) return false;
     this.streamsToServer = false;
-    const taken = client.rider?.convoy ? this.board(client.rider, buffer, start, end) : this.take(type, buffer, start, end, size);
-if (!taken) return false;
+    const taken = client.rider?.convoy
+      ? this.board(client.rider, buffer, start, end)
+      : this.take(type, buffer, start, end, size);
+    if (!taken) return false;
     this.findings = undefined;
     this.cleared = false;
     return true;
@@ -85,7 +87,7 @@ if (!taken) return false;
   /** Fails all that the client has sent and no server has seen: a BEGIN must not fail alone. */
   declineQueued(reason: Refusal): void {
     this.client.meter.rest();
-this.client.rider?.reset();
+    this.client.rider?.reset();
     this.client.lease.verdict = undefined;
     this.declining = reason;
     this.client.resumeInput();
@@ -105,9 +107,9 @@ this.client.rider?.reset();
     const travels = client.mode !== 'session';
     const suspect = withExecuted(found, (name) => session.statements.get(name)?.source.suspect);
     if (this.cleared) return suspect;
-// A failed transaction refuses all that has a mark, and says so best itself.
-const { empty, status } = server.replies;
-if (empty && status === TransactionStatus.Failed && found.statements === 1) return HARMLESS;
+    // A failed transaction refuses all that has a mark, and says so best itself.
+    const { empty, status } = server.replies;
+    if (empty && status === TransactionStatus.Failed && found.statements === 1) return HARMLESS;
     // A statement that is still being prepared or closed may or may not come to exist.
     if (travels && suspect.marks & Mark.NamedStatement && !lease.quiet(server)) return undefined;
     lease.verdict = travels ? objection(client, suspect) : undefined;
@@ -169,7 +171,11 @@ if (empty && status === TransactionStatus.Failed && found.statements === 1) retu
     // A client that does not read must not pile up the answers to further transactions.
     if (!lease.server && client.link.congested && !client.link.closed) return false;
     this.findings ??= this.inspect(type, buffer, start, end, size);
-    if (!lease.server && (this.joinsConvoy(this.findings, buffer, start) || !lease.acquire(this.findings))) return false;
+    if (
+      !lease.server &&
+      (this.joinsConvoy(this.findings, buffer, start) || !lease.acquire(this.findings))
+    )
+      return false;
 
     const server = lease.server!;
     lease.probeFailed = false;
@@ -182,21 +188,25 @@ if (empty && status === TransactionStatus.Failed && found.statements === 1) retu
   }
 
   private joinsConvoy(found: Suspect, buffer: Buffer, start: number): boolean {
-const { client } = this;
-const { multiplexing, session_state } = client.membership.pool.settings.pool;
-if (!multiplexing || session_state === 'reset' || client.mode === 'session') return false;
-return (client.rider ??= new Rider(client)).join(found, buffer, start, client.input.available);
-}
+    const { client } = this;
+    const { multiplexing, session_state } = client.membership.pool.settings.pool;
+    if (!multiplexing || session_state === 'reset' || client.mode === 'session') return false;
+    return (client.rider ??= new Rider(client)).join(found, buffer, start, client.input.available);
+  }
 
-/** Sends a message of the read that waited in a convoy. All else waits until that is answered. */
-private board(rider: Rider, buffer: Buffer, start: number, end: number): boolean {
-const server = rider.boarding;
-if (!server || !this.requests.send(server, this.findings ?? HARMLESS, buffer, start, end, end - start)) return false;
-if (endsInReady(buffer[start]!)) rider.boarding = undefined;
-return true;
-}
+  /** Sends a message of the read that waited in a convoy. All else waits until that is answered. */
+  private board(rider: Rider, buffer: Buffer, start: number, end: number): boolean {
+    const server = rider.boarding;
+    if (
+      !server ||
+      !this.requests.send(server, this.findings ?? HARMLESS, buffer, start, end, end - start)
+    )
+      return false;
+    if (endsInReady(buffer[start]!)) rider.boarding = undefined;
+    return true;
+  }
 
-/** Whether a request may go behind those that the server already has. */
+  /** Whether a request may go behind those that the server already has. */
   private mayFollow(server: ServerConnection, type: number): boolean {
     const { client } = this;
     const { lease } = client;

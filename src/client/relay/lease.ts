@@ -219,8 +219,12 @@ export class Lease implements ServerHolder {
     const { client } = this;
     const { replies } = server;
     const inTransaction = replies.status !== TransactionStatus.Idle;
-    const duration = client.meter.endQuery(client.membership.pool.traffic, inTransaction, !replies.empty);
-client.rider?.ranAlone(duration, server.parameters !== this.knownParameters);
+    const duration = client.meter.endQuery(
+      client.membership.pool.traffic,
+      inTransaction,
+      !replies.empty,
+    );
+    client.rider?.ranAlone(duration, server.parameters !== this.knownParameters);
     client.session.unreported = undefined;
     if (inTransaction && client.mode === 'statement') client.terminate(NO_TRANSACTIONS);
     else if (replies.atRest && needsSettling(client, server)) this.owesReady = true;

@@ -38,8 +38,8 @@ export class ClientSession extends ConnectedClient implements Client, LinkHandle
   readonly forwarder: Forwarder;
   readonly input: Framer;
   listening: Listening | undefined;
-rider: Rider | undefined;
-bytesSent = 0;
+  rider: Rider | undefined;
+  bytesSent = 0;
   /** Why it is to be closed once it is between transactions. */
   dismissal: Refusal | undefined;
 
@@ -139,7 +139,7 @@ bytesSent = 0;
   /** Queues bytes for the client in the outbox. */
   send(buffer: Buffer, start = 0, end = buffer.length): void {
     this.bytesSent += end - start;
-this.membership.pool.traffic.bytesSent += end - start;
+    this.membership.pool.traffic.bytesSent += end - start;
     outbox.send(this.link, buffer, start, end);
   }
 
@@ -170,8 +170,8 @@ this.membership.pool.traffic.bytesSent += end - start;
     if (this.phase === 'starting') return this.checkLoginDeadline(instant);
     if (this.farewellUntil !== 0 && instant > this.farewellUntil) return this.end();
     const { meter, lease, rider } = this;
-rider?.convoy?.sweep(instant);
-const running = lease.running || rider?.riding === true;
+    rider?.convoy?.sweep(instant);
+    const running = lease.running || rider?.riding === true;
     const { pool, timeouts } = this.membership.pool.settings;
     const lastActive = Math.max(this.requestedAt, meter.idleSince);
     const overdue = meter.overdue(timeouts, instant, lastActive, running);
@@ -184,7 +184,7 @@ const running = lease.running || rider?.riding === true;
   protected leaveServer(): void {
     this.listening?.clear();
     this.rider?.leave();
-this.lease.leave();
+    this.lease.leave();
   }
 
   private regulateInput(): void {

@@ -62,7 +62,8 @@ export class Convoy implements ServerRequest, ServerHolder {
   remove(rider: Rider): void {
     const { server, membership } = this;
     if (server) {
-      if (this.riders.every((each, at) => at < this.front || each.convoy !== this)) this.finish(server);
+      if (this.riders.every((each, at) => at < this.front || each.convoy !== this))
+        this.finish(server);
       return;
     }
     this.riders = this.riders.filter((each) => each !== rider);
@@ -128,7 +129,9 @@ export class Convoy implements ServerRequest, ServerHolder {
     if (type === Reply.ParameterStatus || (ready && buffer[end - 1] !== TransactionStatus.Idle)) {
       // Those behind it may have run with what it changed.
       this.dispatcher.standing.bar(rider.shape);
-      throw new Error('a multiplexed query changed its session; name its function in pool.stateful_functions');
+      throw new Error(
+        'a multiplexed query changed its session; name its function in pool.stateful_functions',
+      );
     }
     if (!ready) return this.onReplyPiece(buffer, start, end);
     const instant = now();

@@ -37,7 +37,8 @@ export class Rider {
     if (this.alone || client.meter.waitingSince !== 0) return false;
     const name = loneRequestAt(buffer, start, available);
     if (name === undefined) return false;
-    const statement = (this.statement = name === '' ? undefined : client.session.statements.get(name));
+    const statement = (this.statement =
+      name === '' ? undefined : client.session.statements.get(name));
     if (name !== '' && (!statement || statement.fromSql)) return false;
     const suspect = statement?.source.suspect ?? found;
     if (!isLoneSelect(suspect)) return false;
@@ -72,7 +73,10 @@ export class Rider {
     const { statement } = this;
     const { session } = this.client;
     if (!server.parameters.equals(session.reported)) return false;
-    return !statement || server.statements.find(session.parseContext.keyOf(statement), statement) !== undefined;
+    return (
+      !statement ||
+      server.statements.find(session.parseContext.keyOf(statement), statement) !== undefined
+    );
   }
 
   board(server: ServerConnection, instant: number): void {
@@ -99,7 +103,10 @@ export class Rider {
     const { client } = this;
     client.send(buffer, start, end);
     if (client.link.congested && client.link.queuedBytes > MAX_UNREAD_BYTES) {
-      client.log.warn({ limit: MAX_UNREAD_BYTES }, 'closing a client that does not read its multiplexed result');
+      client.log.warn(
+        { limit: MAX_UNREAD_BYTES },
+        'closing a client that does not read its multiplexed result',
+      );
       client.end();
     }
   }
