@@ -178,16 +178,17 @@ describe('an outage of the source', () => {
     const proxy = await startProxy({ databases, auth: { cache: { ttl: 0, ...cache } } });
     const login = await newLogin();
     expect(await outcome(proxy, login)).toBe('ok');
-    relay.refuse();
-    relay.cut();
-    return { relay, proxy, login };
+    relay.onLink = (link) => link.cut();
+    // The first link is the lookup's; the pool keeps its own.
+    relay.links[0]!.cut();
+    return { proxy, login, recover: () => (relay.onLink = () => {}) };
   }
 
   test('makes a login wait until it is over', async () => {
-    const { relay, proxy, login } = await setUp({});
+    const { proxy, login, recover } = await setUp({});
     const waiting = outcome(proxy, login);
     await proxy.waitForLog('a credential source is unreachable');
-    relay.resume();
+    recover();
     expect(await waiting).toBe('ok');
   });
 
@@ -202,8 +203,8 @@ describe('an outage of the source', () => {
   });
 
   test('is ridden out under stale_if_error, for roles that were seen', async () => {
-    const { relay, proxy, login } = await setUp({ stale_if_error: '1h' });
-    await proxy.connect(login);
+    const { proxy, login, recover } = await setUp({ stale_if_error: '1h' });
+    expect(await outcome(proxy, login)).toBe('ok');
     const stale = { result: 'stale' };
     expect(await proxy.metric('scrampool_credential_cache_requests_total', stale)).toBe(1);
 
@@ -213,7 +214,7 @@ describe('an outage of the source', () => {
     expect(await outcome(proxy, { ...login, password: 'wrong' })).toBe('28P01');
 
     await postgres.sql(`ALTER ROLE ${login.user} NOLOGIN`);
-    relay.resume();
+    recover();
     await becomes('28000', proxy, login);
   });
 });
