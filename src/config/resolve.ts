@@ -14,6 +14,9 @@ import type {
 export const CONSOLE_DATABASES: readonly string[] = ['scrampool', 'pgbouncer'];
 export const SECRET_KEYS = ['password', 'password_file', 'scram_keys'] as const;
 
+const MAX_RESOLVED_NAMES = 10_000;
+const resolvedNames = new WeakMap<Config, Map<string, ResolvedDatabase>>();
+
 const QUERY_DEFAULTS = authQuery.omit({ user: true }).parse({});
 
 export function entryOf<T>(entries: Record<string, T>, key: string | undefined): T | undefined {
@@ -41,7 +44,19 @@ function matchPattern(pattern: string, name: string): string[] | undefined {
   return [...captures, name.slice(from, end)];
 }
 
+/** Every login asks, and an answer that stays the same object lets others cache by it. */
 export function resolveDatabase(config: Config, name: string): ResolvedDatabase | undefined {
+  let known = resolvedNames.get(config);
+  if (!known) resolvedNames.set(config, (known = new Map<string, ResolvedDatabase>()));
+  let database = known.get(name);
+  if (database) return database;
+  database = matchDatabase(config, name);
+  if (known.size >= MAX_RESOLVED_NAMES) known.clear();
+  if (database) known.set(name, database);
+  return database;
+}
+
+function matchDatabase(config: Config, name: string): ResolvedDatabase | undefined {
   if (CONSOLE_DATABASES.includes(name)) return undefined;
   if (!isPattern(name) && Object.hasOwn(config.databases, name)) return resolveEntry(config, name);
   const patterns = Object.keys(config.databases).filter(isPattern);

@@ -1,14 +1,17 @@
 import { setTimeout } from 'node:timers/promises';
+import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
 import {
   type Address,
   connect,
   failure,
+  fuzz,
   msg,
   postgres,
   psql,
   scalar,
   scramAnswer,
+  splitAt,
   startProxy,
   tempDir,
   Wire,
@@ -120,6 +123,31 @@ describe('one proxy', async () => {
     });
     expect(proxy.logs.slice(before).filter(({ client }) => client !== undefined)).toEqual([line]);
     expect(await proxy.metric('scrampool_logins_total')).toBe(1);
+  });
+
+  test('whatever a stranger sends, in whatever pieces, ends only that connection', async () => {
+    const pieces = [
+      msg.sslRequest(),
+      msg.gssRequest(),
+      msg.startup({ user: 'stranger' }),
+      msg.saslInitial('SCRAM-SHA-256', 'n,,n=,r=x'),
+      msg.saslInitial('SCRAM-SHA-256', null),
+      msg.saslResponse('c=biws,r=x,p='),
+      msg.cancel(-1, Buffer.alloc(4)),
+    ];
+    const piece = fc.oneof(fc.constantFrom(...pieces), fc.uint8Array());
+    const opening = fc.constantFrom(0, 1, 2).map((count) => pieces.slice(2, 2 + count));
+    await fc.assert(
+      fc.asyncProperty(opening, fc.array(piece), fc.array(fc.nat()), async (start, rest, cuts) => {
+        const wire = await Wire.open(proxy);
+        for (const part of splitAt(Buffer.concat([...start, ...rest]), cuts)) wire.send(part);
+        wire.socket.end();
+        expect((await wire.readToEnd()).status).toBeUndefined();
+      }),
+      fuzz(100),
+    );
+    await Wire.connect(proxy, login);
+    expect(proxy.output).not.toContain('XX000');
   });
 
   test('a failed proof refreshes a cached verifier', async () => {
