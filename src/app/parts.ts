@@ -55,7 +55,10 @@ export function snapshotOf(parts: Parts): Snapshot {
     logins: door.logins,
     doors: [{ loggingIn: door.unfinished, consoles }],
     lookups: credentials.lookups,
-    cacheRequests: Object.entries(credentials.cache).map(([result, count]) => ({ result, count })),
+    cacheRequests: Object.entries({ ...credentials.cache }).map(([result, count]) => ({
+      result,
+      count,
+    })),
     hosts: parts.hosts.snapshot(),
     dns: parts.hosts.dnsSnapshot(),
     ...processSnapshot(parts.registry.origin.worker, parts.logging.counts()),
