@@ -1,4 +1,4 @@
-import { createHash, createHmac, randomBytes, timingSafeEqual } from 'node:crypto';
+import { createHash, createHmac, randomFillSync, timingSafeEqual } from 'node:crypto';
 
 export const KEY_BYTES = 32;
 const NONCE_BYTES = 18;
@@ -23,8 +23,17 @@ export function sameBytes(a: Uint8Array, b: Uint8Array): boolean {
   return a.length === b.length && timingSafeEqual(a, b);
 }
 
+/** Filled in bulk: a call to the generator for each nonce was 3% of a login's CPU. */
+const nonces = Buffer.alloc(NONCE_BYTES * 256);
+let noncesUsed = nonces.length;
+
 export function randomNonce(): string {
-  return randomBytes(NONCE_BYTES).toString('base64');
+  if (noncesUsed === nonces.length) {
+    randomFillSync(nonces);
+    noncesUsed = 0;
+  }
+  noncesUsed += NONCE_BYTES;
+  return nonces.toString('base64', noncesUsed - NONCE_BYTES, noncesUsed);
 }
 
 const BASE64 = /^[A-Za-z0-9+/]+={0,2}$/;

@@ -9,6 +9,7 @@ import {
   psql,
   scalar,
   scrampool,
+  startPostgres,
   uniqueName,
 } from '../support/index.js';
 
@@ -18,9 +19,11 @@ describe('hash', () => {
     const input = `\ufeff${password}\r\n`;
     const { stdout } = await scrampool(['hash', '--iterations', '119680'], { input });
     expect(stdout).toMatch(/^SCRAM-SHA-256\$119680:\S+\n$/);
-    const { user } = await postgres.createRole({ password: stdout.trim() });
+    // On the shared server, this role would change the mocks that other tests see.
+    const server = await startPostgres();
+    const { user } = await server.createRole({ password: stdout.trim() });
     const login = { user, password, database: 'postgres' };
-    expect((await psql(postgres, login, 'SELECT current_user')).stdout.trim()).toBe(user);
+    expect((await psql(server, login, 'SELECT current_user')).stdout.trim()).toBe(user);
   });
 
   test('with a role, prints matching SQL and userlist lines', async () => {

@@ -124,6 +124,12 @@ describe('the server side', () => {
     expect(again).toThrow('out of order');
   });
 
+  test('never repeats a nonce', () => {
+    const challenge = () =>
+      String(new ServerExchange().start(SCRAM_SHA_256, bytes(CLIENT_FIRST), verifier));
+    expect(new Set(Array.from({ length: 1000 }, challenge)).size).toBe(1000);
+  });
+
   test('signs any name and ignores it', async () => {
     expect((await converse({ user: 'an=other,ü' }, {})).keys).toEqual(keys);
   });
