@@ -5,6 +5,7 @@ import { HEADER_SIZE, Reply, TransactionStatus } from '../protocol/codes.js';
 import { Framer, type FrameSink } from '../protocol/framer.js';
 import { FieldReader } from '../protocol/message.js';
 import { errorResponse, isFatal, parseError } from '../protocol/replies.js';
+import { OWN_PREFIX } from '../session/statement.js';
 import { MAX_OWN_BYTES } from './own-request.js';
 import { connectionLost, type ServerConnection } from './connection.js';
 
@@ -128,6 +129,9 @@ export class ReplyReader implements LinkHandler, FrameSink {
       ? parseError(buffer.subarray(start + HEADER_SIZE, end))
       : new Refusal('XX000', 'the server sent an error that is too long to read');
     if (isFatal(error)) throw error;
+    // A function may have deallocated our copies unseen.
+    if (error.code === '26000' && error.message.includes(OWN_PREFIX))
+      this.server.statements.retireAll();
     const told = this.server.replies.acceptError(error);
     const { holder } = this.server;
     if (told === error) {

@@ -1,5 +1,5 @@
 import { describe, expect, test } from 'vitest';
-import { msg, postgres, scalar, startProxy, startRelay } from '../support/index.js';
+import { msg, postgres, scalar, startProxy, startRelay, Wire } from '../support/index.js';
 import { batch, run, startScenarios } from './scenario.js';
 
 const { compare, login, proxy, sql, via, pinned } = await startScenarios();
@@ -158,6 +158,9 @@ describe('startup values are the defaults', () => {
   test('also within one Query or one batch', () =>
     compare([`reset all; ${SHOW}`, batch(run('reset all'), run(SHOW)), SHOW], { parameters }));
 
+  test('also when the batch of a DISCARD ALL fails later', () =>
+    compare([batch(run('discard all'), run('select 1/0')), SHOW], { parameters }));
+
   test('a role from the startup packet survives RESET ROLE', () =>
     compare(eachThenShow('set role none', 'reset role'), { parameters: { role: other } }));
 
@@ -185,6 +188,22 @@ test('a statement does not run when its settings cannot be restored', async () =
   const { error } = await wire.query('insert into untouched values (1)');
   expect(error).toMatchObject({ S: 'FATAL', C: '42501' });
   expect((await (await via('shared')).query('table untouched')).rows).toEqual([]);
+});
+
+test('a server that dies while it is being set up costs the client nothing, then or later', async () => {
+  const relay = await startRelay(postgres);
+  const broken = await startProxy({
+    pool: { size: 1 },
+    databases: { '*': { host: relay.host, port: relay.port } },
+  });
+  const wire = await Wire.connect(broken, login);
+  await (await Wire.connect(broken, login)).query("set work_mem = '7MB'");
+  const pooled = () =>
+    relay.links.findLast(({ messages }) => messages.toServer[0]?.strings.includes(login.user))!;
+  pooled().failAfter(1, 'toServer');
+  expect((await wire.query('begin')).status).toBe('T');
+  pooled().cut();
+  expect((await wire.readToEnd()).error).toMatchObject({ S: 'FATAL', C: '08006' });
 });
 
 test('past the bound on settings a client gets an error and keeps its session', async () => {

@@ -113,6 +113,17 @@ test('after a migration an old statement fails without running, and a new one wo
     { setUp: 'drop table if exists m; create table m (a int)' },
   ));
 
+test('a function that deallocates everything costs one error, not the server', async () => {
+  await sql(
+    `create function wipe() returns void language plpgsql as $$ begin execute 'deallocate all'; end $$`,
+  );
+  const wire = await via('shared');
+  await wire.exchange(...batch(parse('select 1', 's')));
+  await (await via('shared')).query('select wipe()');
+  expect((await wire.exchange(...batch(call('s')))).error?.C).toBe('26000');
+  expect((await wire.exchange(...batch(call('s')))).rows).toEqual([['1']]);
+});
+
 test('portals run in parts', () =>
   compare([
     'begin',

@@ -81,7 +81,11 @@ export async function doGroundwork(
   await prepareLiterals(client, server, missingLiterals(client, server, suspect));
   if (marks & Mark.SequenceValue && !client.lease.ownsSequences)
     await guardSequences(client, server, suspect);
-  if (marks & Mark.Listen) client.listening ??= new Listening(client);
+  if (marks & Mark.Listen) {
+    client.listening ??= new Listening(client);
+    // What is prepared here has to be settled even if the statement never runs.
+    client.lease.suspicions.marks |= Mark.Listen;
+  }
   await client.listening?.prepareFor(server, effects);
 }
 

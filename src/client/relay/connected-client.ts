@@ -4,7 +4,7 @@ import { Refusal } from '../../base/refusal.js';
 import type { Link, LinkAddresses } from '../../net/link.js';
 import { outbox } from '../../net/outbox.js';
 import { TransactionStatus } from '../../protocol/codes.js';
-import { backendKeyData, errorResponse, readyForQuery } from '../../protocol/replies.js';
+import { backendKeyData, errorResponse, isFatal, readyForQuery } from '../../protocol/replies.js';
 import type { Client } from '../client.js';
 import type { Login } from '../login/login.js';
 import type { Membership } from '../pools/membership.js';
@@ -52,8 +52,9 @@ export abstract class ConnectedClient {
 
   terminate(reason: Refusal): void {
     if (this.phase === 'ended') return;
-    // A server's own words can quote the client's statement.
-    const cause = reason.fields ? 'an error from the server' : reason.message;
+    // A server's ERROR can quote the client's statement.
+    const mayQuote = reason.fields && !isFatal(reason) && this.phase === 'serving';
+    const cause = mayQuote ? 'an error from the server' : reason.message;
     this.log[reason.code === '57P01' ? 'info' : 'warn'](
       {
         code: reason.code,

@@ -94,7 +94,7 @@ export class Forwarder implements FrameSink {
     this.declining = undefined;
   }
 
-  forgetServer(): void {
+  endTransaction(): void {
     this.readingInDoubt = this.dialectInDoubt = false;
     this.requests.forgetPortals();
   }
@@ -133,13 +133,14 @@ export class Forwarder implements FrameSink {
 
   /** Notes that a marked statement is about to run. Returns its watcher, if the next must wait for it. */
   note(server: ServerConnection, suspect: Suspect, outcome?: Outcome): Outcome | undefined {
-    const { lease, mode } = this.client;
+    const { lease, mode, listening } = this.client;
     const { marks, effects } = suspect;
     lease.suspicions.add(suspect);
     if (marks & (Mark.Load | Mark.RandomSeed)) server.spent = true;
     if (marks & (Mark.TempObject | Mark.TempUse)) server.usedTemp = true;
     if (marks & CHANGES_SETTINGS) this.readingInDoubt = true;
-    let awaited = (marks & Mark.Reset) !== 0;
+    const heard = mode === 'session' ? 0 : Mark.Listen | (listening ? Mark.Notify : 0);
+    let awaited = (marks & (Mark.Reset | heard)) !== 0;
     for (const effect of effects) {
       if (effect.kind === 'set' || effect.kind === 'reset') {
         const name = effect.name ?? 'client_encoding';
@@ -148,7 +149,7 @@ export class Forwarder implements FrameSink {
       }
       awaited ||= mode !== 'session' && (effect.kind === 'prepare' || effect.kind === 'deallocate');
     }
-    if (!awaited && !(marks & Mark.Listen && mode !== 'session')) return undefined;
+    if (!awaited) return undefined;
     return (lease.unsettled = outcome ?? new Outcome(suspect));
   }
 

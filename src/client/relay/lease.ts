@@ -58,7 +58,8 @@ export class Lease implements ServerHolder {
   private owesReady = false;
   private flushed = false;
   private cancelPending = false;
-  private failedAttempts = 0;
+  private settingUp = false;
+  private attempts = 0;
 
   constructor(private readonly client: ClientSession) {
     this.wish = new ServerWish(client);
@@ -99,12 +100,14 @@ export class Lease implements ServerHolder {
     const wasLast = previousClient === client.id && this.lastServerId === server.id;
     server.lastClientId = client.id;
     this.lastServerId = server.id;
-    if (!needsSetUp(client, server, previousClient, wasLast)) return;
-    this.failedAttempts++;
+    this.settingUp = needsSetUp(client, server, previousClient, wasLast);
+    if (!this.settingUp) return;
+    this.attempts++;
     this.interlude(async () => {
       await setUp(client, server, previousClient, wasLast);
       this.knownParameters = server.parameters;
-      this.failedAttempts = 0;
+      this.settingUp = false;
+      this.attempts = 0;
     });
   }
 
@@ -172,8 +175,7 @@ export class Lease implements ServerHolder {
 
   onServerLost(reason: Refusal): void {
     // While it is being set up, a server holds nothing of the client's, so another will do.
-    if (this.failedAttempts === 0 || this.failedAttempts >= MAX_ATTEMPTS)
-      return this.client.terminate(reason);
+    if (!this.settingUp || this.attempts >= MAX_ATTEMPTS) return this.client.terminate(reason);
     this.server = undefined;
   }
 
@@ -210,8 +212,8 @@ export class Lease implements ServerHolder {
     this.client.membership.withdraw(this.wish);
     this.server = undefined;
     if (!server) return;
-    // An interlude knows nothing of this, so it may go on to use the server.
-    if (this.busy) server.holder = undefined;
+    // An interlude that is between statements goes on to use the server, and recycles it at its end.
+    if (this.busy && server.replies.empty) server.holder = undefined;
     else recycle(server, this.client.membership, true);
   }
 
@@ -257,10 +259,11 @@ export class Lease implements ServerHolder {
     const { client } = this;
     const pinned = client.session.pins.size > 0;
     this.dirty ||= pinned;
+    client.forwarder.endTransaction();
     if (!pinned && client.mode !== 'session') {
       this.server = undefined;
       this.suspicions.clear();
-      client.forwarder.forgetServer();
+
       server.usedAt = client.meter.idleSince;
       recycle(server, client.membership, this.dirty);
     }

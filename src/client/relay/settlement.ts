@@ -42,8 +42,9 @@ function noteReportedChanges({ lease }: ClientSession, server: ServerConnection)
 /** Brings what we know of the client's session up to date with the server's. */
 export async function settle(client: ClientSession, server: ServerConnection): Promise<void> {
   const { lease } = client;
-  if (lease.unsettled) await takeIn(client, server, lease.unsettled);
+  const outcome = lease.unsettled;
   lease.unsettled = undefined;
+  if (outcome) await takeIn(client, server, outcome);
   if (needsSettling(client, server)) await probe(client, server);
 }
 
@@ -74,6 +75,10 @@ function forgetSession(client: ClientSession, server: ServerConnection): void {
   const { session, lease } = client;
   const lasting = lease.suspicions.marks & (Mark.Load | Mark.RandomSeed);
   server.forgetSession();
+  // DISCARD ALL commits at once, so the batch holds nothing that a Sync could commit. Left open, it
+  // would take the client's defaults with it if it failed later. Older servers may not have committed.
+  if (parseInt(server.parameters.get('server_version') ?? '') >= 15)
+    server.replies.batchOpen = false;
   lease.suspicions.clear();
   lease.suspicions.marks = lasting;
   client.listening?.clear();
