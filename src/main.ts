@@ -2,6 +2,8 @@
 // Node opens its debugger on SIGUSR1 unless the program listens for it, so this precedes every import.
 process.on('SIGUSR1', () => {});
 
+(await import('./base/debugger.js')).closeUnaskedDebugger();
+
 const { runProgram } = await import('./cli/program.js');
 await runProgram(process.argv);
 

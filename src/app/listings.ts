@@ -31,7 +31,7 @@ export const LISTERS: { readonly [Kind in keyof Listings]: (parts: Parts) => Lis
         user,
         database,
         state: SERVER_STATES[server.state],
-        replication: 'none',
+        replication: server.replication,
         addresses: server.addresses,
         connectedAt: server.connectedAt,
         requestedAt: server.usedAt,

@@ -35,7 +35,7 @@ export interface ProxyOptions {
   readonly logging: Logging;
   readonly execute: Execute;
   /** What a worker has in common with the others. */
-  readonly shared?: Pick<PoolsOptions, 'budget' | 'gates'> & {
+  readonly shared?: Pick<PoolsOptions, 'budget' | 'gates' | 'siblings'> & {
     readonly limits: ClientLimits;
     readonly startSecret: Buffer;
   };

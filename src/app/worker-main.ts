@@ -4,6 +4,8 @@ process.on('SIGUSR1', () => {});
 for (const signal of ['SIGHUP', 'SIGINT', 'SIGTERM', 'SIGQUIT', 'SIGUSR2'])
   process.on(signal, () => {});
 
+(await import('../base/debugger.js')).closeUnaskedDebugger();
+
 const { runWorker } = await import('./worker.js');
 runWorker();
 

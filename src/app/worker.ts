@@ -17,6 +17,7 @@ export function runWorker(): void {
     cancel: async (key) => (await started).registry.cancelHere(key),
     throttle: async (event) => void (await started).door.throttle.apply(event),
     vacate: async (hostsId, dbname) => (await started).pools.vacate(hostsId, dbname),
+    lendKey: async (ring) => (await started).pools.lendKey(ring),
     snapshot: async () => (await started).snapshot(),
     list: async (kind) => (await started).list(kind),
     carryOut: async (order) => (await started).carryOut(order),
@@ -54,6 +55,10 @@ async function start(
       budget,
       gates,
       startSecret,
+      siblings: {
+        vacate: (hostsId, dbname) => parent.call('vacate', hostsId, dbname),
+        lendKeys: (ring) => parent.call('lendKeys', ring),
+      },
       limits: {
         take: (seats) => parent.call('takeSeats', seats),
         give: (keys) => parent.notify('giveSeats', keys),
@@ -61,7 +66,7 @@ async function start(
     },
   });
 
-  const { registry, door, pools } = service;
+  const { registry, door } = service;
   const askPeers = registry.onForeignKey;
   registry.origin = { ...registry.origin, worker };
   registry.onForeignKey = async (key) => {
@@ -69,6 +74,5 @@ async function start(
   };
   for (const event of throttleEvents) door.throttle.apply(event);
   door.throttle.onEvent = (event) => parent.notify('throttle', event);
-  pools.onVacate = (hostsId, dbname) => parent.call('vacate', hostsId, dbname);
   return service;
 }

@@ -5,6 +5,8 @@ import type { CancelKey } from '../client/cancel-key.js';
 import type { Seat } from '../client/limits.js';
 import type { BackendTrace } from '../client/pools/backend-trace.js';
 import type { GateState } from '../client/pools/gates.js';
+import type { KeyRing, SharedKey } from '../client/pools/identity.js';
+import type { Siblings } from '../client/pools/pools.js';
 import type { Config } from '../config/model.js';
 import type { Listener } from '../net/listener.js';
 import type { Allotment, Claim } from '../pool/budget.js';
@@ -29,10 +31,11 @@ export interface WorkerCalls extends Service {
   cancel(key: CancelKey): Promise<boolean>;
   throttle(event: ThrottleEvent): Promise<void>;
   vacate(hostsId: string, dbname: string): Promise<void>;
+  lendKey(ring: KeyRing): Promise<SharedKey | undefined>;
 }
 
 /** What a worker may ask of its parent. None of these is on the path of a query. */
-export interface ParentCalls {
+export interface ParentCalls extends Siblings {
   /** Its code is loaded, and it can be briefed. */
   hello(): void;
   execute: Execute;
@@ -42,8 +45,7 @@ export interface ParentCalls {
   closeAccount(account: number): void;
   backendOpened(account: number, backend: number, trace: BackendTrace): void;
   backendGone(backend: number): void;
-  /** These three go on to the other workers. */
+  /** These two go on to the other workers. */
   cancel(key: CancelKey): Promise<boolean>;
   throttle(event: ThrottleEvent): void;
-  vacate(hostsId: string, dbname: string): Promise<void>;
 }

@@ -13,7 +13,7 @@ import { LocalBudget } from '../pool/local-budget.js';
 import type { Briefing, ParentCalls } from './calls.js';
 import { ProcessGoneError } from './channel.js';
 import { Holdings } from './holdings.js';
-import { WorkerProcess } from './worker-process.js';
+import { promptly, WorkerProcess } from './worker-process.js';
 
 /** A worker that dies young is replaced after this long, so that a lasting fault does not spin. */
 const RESTART_DELAY_MS = 1000;
@@ -149,8 +149,18 @@ export class Crew {
         }
         for (const { channel } of others()) channel.notify('throttle', event);
       },
+      lendKeys: async (ring) => {
+        const keys = await this.ask(
+          ({ channel }) => promptly(channel.call('lendKey', ring)),
+          others(),
+        );
+        return keys.filter((key) => key !== undefined);
+      },
       vacate: async (hostsId, dbname) => {
-        await this.ask(({ channel }) => channel.call('vacate', hostsId, dbname), others());
+        await this.ask(
+          ({ channel }) => promptly(channel.call('vacate', hostsId, dbname)),
+          others(),
+        );
       },
     };
   }

@@ -6,8 +6,7 @@ import type { Snapshot } from '../observe/snapshot.js';
 import type { ParentCalls, WorkerCalls } from './calls.js';
 import { Channel } from './channel.js';
 
-/** A worker that takes longer than this is reported as it last was, so that one cannot stop a scrape. */
-const SNAPSHOT_LIMIT_MS = 3000;
+const PROMPT_MS = 3000;
 /** Covers the moment before a worker's own code listens for the signal. Node 20 lacks it. */
 const NO_DEBUGGER = '--disable-sigusr1';
 
@@ -22,6 +21,11 @@ export function prepareForks(entry: string): void {
     serialization: 'advanced',
     stdio: ['ignore', 'ignore', 'pipe', 'ipc'],
   });
+}
+
+/** Does without an answer that is slow, so that a worker that hangs holds up no scrape or client. */
+export function promptly<T>(answer: Promise<T>): Promise<T | undefined> {
+  return Promise.race([answer, sleep(PROMPT_MS, undefined, { ref: false })]);
 }
 
 /** A worker, as its parent sees it. */
@@ -64,7 +68,7 @@ export class WorkerProcess {
       .call('snapshot')
       .then((snapshot) => (this.lastSnapshot = snapshot))
       .finally(() => (this.asking = undefined));
-    await Promise.race([this.asking, sleep(SNAPSHOT_LIMIT_MS, undefined, { ref: false })]);
+    await promptly(this.asking);
   }
 
   kill(): void {

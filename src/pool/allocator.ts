@@ -9,6 +9,10 @@ export interface Scheduler {
 
 const NO_CLAIM: Claim = { limits: [], demand: 0, settled: 0, minimum: 0, overdue: false };
 
+function isSame(a: Limit, b: Limit): boolean {
+  return a.key === b.key && a.max === b.max && a.reserve === b.reserve;
+}
+
 /** A limit, and the sums over the accounts under it. */
 class Ledger {
   readonly holders = new Set<Holder>();
@@ -86,11 +90,12 @@ export class Allocator implements Budget {
 
   private record(holder: Holder, claim: Claim, returned: number): void {
     const before = holder.ledgers;
+    const known = holder.claim.limits;
     const wasStarving = holder.starving;
     holder.change(() => {
       holder.held -= returned;
       holder.claim = claim;
-      holder.ledgers = claim.limits.map((limit) => this.ledgerOf(limit));
+      holder.ledgers = claim.limits.map((limit) => this.ledgerOf(limit, known));
       if (claim.minimum === 0) holder.floor = 0;
     });
     for (const ledger of holder.ledgers) ledger.holders.add(holder);
@@ -107,10 +112,11 @@ export class Allocator implements Budget {
     if (holder.ledgers[0]) this.spreadMinimum(holder.ledgers[0]);
   }
 
-  private ledgerOf(limit: Limit): Ledger {
+  /** An account that only repeats a value, as that of a dead worker does, cannot undo a newer one. */
+  private ledgerOf(limit: Limit, known: readonly Limit[]): Ledger {
     let ledger = this.ledgers.get(limit.key);
     if (!ledger) this.ledgers.set(limit.key, (ledger = new Ledger(limit)));
-    ledger.limit = limit;
+    if (!known.some((each) => isSame(each, limit))) ledger.limit = limit;
     return ledger;
   }
 

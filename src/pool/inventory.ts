@@ -41,12 +41,13 @@ export class Inventory<R extends Resource> {
       site,
       openedAt,
       lifetimeFactor: 1 - LIFETIME_JITTER * random,
-      state: 'checking',
+      state: 'idle',
       since: openedAt,
       retired: false,
       doubtful: false,
     };
     this.entries.set(resource, entry);
+    this.idle.push(entry);
     return entry;
   }
 

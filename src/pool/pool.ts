@@ -1,5 +1,5 @@
 import type { Refusal } from '../base/refusal.js';
-import { Backoff } from './backoff.js';
+import { Attempt, Attempts } from './attempts.js';
 import type { Budget } from './budget.js';
 import type { Policy, Request, Resource, Source, Ticket, Verdict } from './contract.js';
 import { type Entry, Inventory } from './inventory.js';
@@ -17,17 +17,6 @@ export interface PoolEnvironment {
   random(): number;
 }
 
-interface Opening {
-  readonly site: Site;
-  readonly abort: AbortController;
-  retired: boolean;
-}
-
-function abandon(opening: Opening): void {
-  opening.retired = true;
-  opening.abort.abort();
-}
-
 /**
  * Lends resources to those who wait, first come first served. It knows nothing of what they are.
  *
@@ -39,8 +28,7 @@ export class Pool<R extends Resource, Q extends Request<R>> {
   private readonly inventory = new Inventory<R>();
   private readonly queue = new Queue<Ticket<Q>>();
   private readonly sites: Site[] = [];
-  private readonly openings = new Set<Opening>();
-  private readonly backoff = new Backoff();
+  private readonly attempts = new Attempts();
   private checking = 0;
   private paused = false;
   private overdueUntil = -Infinity;
@@ -65,7 +53,7 @@ export class Pool<R extends Resource, Q extends Request<R>> {
   }
 
   get opening(): number {
-    return this.openings.size;
+    return this.attempts.underWay.size;
   }
 
   get closing(): number {
@@ -74,12 +62,12 @@ export class Pool<R extends Resource, Q extends Request<R>> {
 
   /** Nothing is open, opening or still closing. */
   get empty(): boolean {
-    return this.inventory.entries.size === 0 && this.openings.size === 0;
+    return this.inventory.entries.size === 0 && this.opening === 0;
   }
 
   /** Something that was retired has not gone yet. */
   get retiring(): boolean {
-    return [...this.entries(), ...this.openings].some((one) => one.retired);
+    return [...this.entries(), ...this.attempts.underWay].some((one) => one.retired);
   }
 
   entries(): Iterable<Readonly<Entry<R>>> {
@@ -132,7 +120,7 @@ export class Pool<R extends Resource, Q extends Request<R>> {
     }
     // What is at a former site does not count toward the limits of the present ones.
     this.retire(({ site }) => !site.offered);
-    for (const opening of this.openings) if (!opening.site.offered) abandon(opening);
+    for (const attempt of this.attempts.underWay) if (!attempt.site.offered) attempt.abandon();
     this.dispatch();
   }
 
@@ -153,18 +141,18 @@ export class Pool<R extends Resource, Q extends Request<R>> {
 
   /** Ends a generation: nothing that is open or opening now is lent again. */
   retireAll(): void {
-    for (const opening of this.openings) opening.retired = true;
+    for (const attempt of this.attempts.underWay) attempt.retired = true;
     this.retire(() => true);
   }
 
   /** Gives up on the attempts under way, without counting that as a failure. */
   abortOpenings(): void {
-    for (const opening of this.openings) abandon(opening);
+    for (const attempt of this.attempts.underWay) attempt.abandon();
   }
 
   /** Whatever made attempts fail may have changed. */
   retryNow(): void {
-    this.backoff.reset();
+    this.attempts.startAfresh();
     this.dispatch();
   }
 
@@ -178,7 +166,7 @@ export class Pool<R extends Resource, Q extends Request<R>> {
     inventory.age(policy);
     if (queue.first) {
       this.refuseQueuedBy(instant - policy.waitTimeout, () =>
-        this.source.timedOut(this.backoff.failure?.refusal),
+        this.source.timedOut(this.attempts.failure?.refusal),
       );
     }
     if (queue.first && (this.longestWait >= policy.reserveAfter || instant < this.overdueUntil)) {
@@ -203,15 +191,14 @@ export class Pool<R extends Resource, Q extends Request<R>> {
     return !retired && !resource.closed && site.live <= site.ceiling;
   }
 
-  /** After a failure there is one attempt at a time, until one works. */
   private mayOpen(forWaiter: boolean): boolean {
-    const { failure } = this.backoff;
+    const { failure } = this.attempts;
     if (this.paused) return false;
     if (!failure) return true;
-    if (this.openings.size > 0) return false;
+    if (this.opening > 0) return false;
     // Each such attempt ends in an answer for its waiters, so it cannot spin.
     if (forWaiter && failure.kind === 'lasting' && this.inventory.usable === 0) return true;
-    return this.backoff.due(this.environment.now());
+    return this.attempts.due(this.environment.now());
   }
 
   private minimumAt(site: Site): number {
@@ -250,7 +237,7 @@ export class Pool<R extends Resource, Q extends Request<R>> {
         providedFor = stuck = 0;
         continue;
       }
-      if (providedFor < this.openings.size + this.checking || this.prepareFor(ticket)) {
+      if (providedFor < this.opening + this.checking || this.prepareFor(ticket)) {
         providedFor++;
       } else if (inventory.idle.length === 0) {
         break;
@@ -288,49 +275,44 @@ export class Pool<R extends Resource, Q extends Request<R>> {
     while (site.canOpen && site.live < site.floor && this.minimumAt(site) > 0) {
       void this.open(site, undefined);
     }
-    if (needed > 0 && site.offered) site.ask(this.backoff.failure ? 1 : needed);
+    if (needed > 0 && site.offered) site.ask(this.attempts.failure ? 1 : needed);
     else site.satisfied();
     if (site.spare > 0) site.returnSpare(this.minimumAt(site));
   }
 
   private async open(site: Site, ticket: Ticket<Q> | undefined): Promise<void> {
-    const opening: Opening = { site, abort: new AbortController(), retired: false };
-    const { epoch } = this.backoff;
-    const startedAt = this.environment.now();
+    const { attempts, source } = this;
+    const attempt = new Attempt(site, this.environment.now());
     const request = ticket?.request;
     site.spare--;
-    this.openings.add(opening);
+    attempts.underWay.add(attempt);
     try {
-      const resource = await this.source.open(site, request, opening.abort.signal);
-      this.openings.delete(opening);
-      this.backoff.succeeded();
-      this.admit(resource, opening);
+      this.admit(await source.open(site, request, attempt.signal), attempt);
     } catch (error) {
-      this.openings.delete(opening);
       site.spare++;
-      if (!opening.abort.signal.aborted) {
-        const verdict = this.source.judge(error, request);
-        if (verdict.kind === 'request') this.refuse(ticket, verdict.refusal);
-        else if (epoch === this.backoff.epoch) this.fail(verdict, startedAt);
-      }
+      const verdict = source.judge(error, request);
+      attempts.underWay.delete(attempt);
+      if (verdict.kind === 'request') this.refuse(ticket, verdict.refusal);
+      else if (!attempt.outdated) this.fail(verdict, attempt);
     }
     this.dispatch();
   }
 
-  private admit(resource: R, { site, retired }: Opening): void {
-    const { inventory, environment } = this;
-    const entry = inventory.add(resource, site, environment.now(), environment.random());
-    inventory.move(entry, 'idle');
-    if (retired) inventory.retire(entry);
+  private admit(resource: R, attempt: Attempt): void {
+    const { attempts, inventory, environment } = this;
+    attempts.underWay.delete(attempt);
+    attempts.succeeded();
+    const entry = inventory.add(resource, attempt.site, environment.now(), environment.random());
+    if (attempt.retired) inventory.retire(entry);
     resource.whenClosed(() => {
       inventory.gone(entry);
       this.dispatch();
     });
   }
 
-  private fail(verdict: Verdict, startedAt: number): void {
+  private fail(verdict: Verdict, { startedAt }: Attempt): void {
     const instant = this.environment.now();
-    this.backoff.failed(verdict, instant, this.policy.retryAfter);
+    this.attempts.failed(verdict, instant, this.policy.retryAfter);
     if (verdict.kind !== 'lasting') return;
     // Whoever came after the attempt began may have removed its cause, and gets another.
     const patience = this.inventory.usable > 0 ? verdict.patience : 0;

@@ -3,6 +3,8 @@ import type { Slot } from './contract.js';
 
 /** Demand is the peak of one to two such spans, so that a steady load sends no reports. */
 const DEMAND_MEMORY_MS = 1000;
+/** While others want its slots, a site that has lent nothing for this long has no demand. */
+const AT_REST_MS = 300;
 
 /** The slots that one pool holds for one place to connect to, and its account with the budget. */
 export class Site implements Slot {
@@ -22,6 +24,8 @@ export class Site implements Slot {
   private earlierPeak = 0;
   private peakSince = 0;
   private wasShort = false;
+  private hasLent = false;
+  private activeAt = 0;
   private claim: Claim = { limits: [], demand: 0, settled: 0, minimum: 0, overdue: false };
   private readonly account: Account;
 
@@ -54,6 +58,7 @@ export class Site implements Slot {
   }
 
   lease(): void {
+    this.hasLent = true;
     if (++this.busy > this.peak) this.peak = this.busy;
   }
 
@@ -89,7 +94,10 @@ export class Site implements Slot {
       this.peak = 0;
     }
     this.peak = Math.max(this.peak, this.busy);
-    if (!this.wasShort) this.forgetAbove(this.held);
+    if (this.hasLent || this.wasShort || this.busy > 0) this.activeAt = instant;
+    this.hasLent = false;
+    const yields = this.ceiling < Infinity && instant - this.activeAt >= AT_REST_MS;
+    if (!this.wasShort) this.forgetAbove(yields ? 0 : this.held);
     const { claim } = this;
     if (
       this.demand() !== claim.demand ||

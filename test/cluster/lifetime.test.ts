@@ -5,6 +5,7 @@ import { SERVER } from '../pools/load.js';
 import {
   defer,
   freePort,
+  isListening,
   MAIN,
   postgres,
   scrampool,
@@ -42,6 +43,15 @@ test('no worker outlives a parent that is killed', async () => {
   expect(pids.filter(isRunning)).toHaveLength(2);
   parent.kill('SIGKILL');
   await waitFor(() => !pids.some(isRunning));
+});
+
+test('a debugger that opened before our code ran is closed, in every process', async () => {
+  const early = "data:text/javascript,import { open } from 'node:inspector'; open(0);";
+  const proxy = await startProxy({ workers: 2 }, { nodeArgs: ['--import', early] });
+  const ports = [...proxy.stderr.matchAll(/ws:\/\/127\.0\.0\.1:(\d+)/g)].map(([, port]) =>
+    Number(port),
+  );
+  expect(await Promise.all(ports.map((port) => isListening(port)))).toEqual([false, false, false]);
 });
 
 test('a port that is taken ends the start with its reason', async () => {

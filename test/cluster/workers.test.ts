@@ -38,7 +38,7 @@ const { proxy, admin } = await startWithConsole({
     two: entry({ pool: { size: 2 } }),
     six: entry({ pool: { size: 6 } }),
     resized: entry({ pool: { size: 3 } }),
-    warm: entry({ pool: { min_size: 4 } }),
+    warm: entry({ pool: { min_size: 4 }, timeouts: { server_idle: '200ms' } }),
     capped: entry({ max_server_connections: 2 }),
     few: entry({ max_clients: 4 }),
     held: entry(),
@@ -178,6 +178,18 @@ describe('all workers are one', () => {
     }
   });
 
+  test('in a rotation: a new key serves the connected clients of every worker', async () => {
+    const login = await newLogin('plain');
+    const clients = await oneAtEach(login);
+    await postgres.sql(`ALTER ROLE ${login.user} PASSWORD 'second'`);
+    await admin.query(`INVALIDATE ${login.user}`);
+    await proxy.connect({ ...login, password: 'second' });
+    await admin.query('RECONNECT plain');
+    expect(await Promise.all(clients.map((client) => scalar(client, 'SELECT 1')))).toEqual([
+      1, 1, 1,
+    ]);
+  });
+
   test('in making way for DROP DATABASE', async () => {
     const owner = await postgres.createLogin();
     const clients = await oneAtEach({ ...owner, database: `real_${owner.database}` });
@@ -191,7 +203,7 @@ describe('all workers are one', () => {
     for (let turn = 0; turn < WORKERS; turn++) {
       const { replies } = await startSleeping(wire);
       await wire.cancel(proxy);
-      expect((await replies).error?.code).toBe('57014');
+      expect((await replies).error?.C).toBe('57014');
     }
   });
 

@@ -41,7 +41,7 @@ describe.each([0, 3])('with %i ms between the pools and the allocator', (latency
     await world.run(200);
     expect([world.existing.get('a'), world.existing.get('b')]).toEqual([5, 5]);
     other.running = false;
-    await world.run(2500);
+    await world.run(600);
     expect([world.existing.get('a'), world.peak.get('cap')]).toEqual([10, 10]);
   });
 

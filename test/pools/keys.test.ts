@@ -1,12 +1,21 @@
+import { performance } from 'node:perf_hooks';
 import { pino } from 'pino';
-import { describe, expect, test } from 'vitest';
+import { describe, expect, test, vi } from 'vitest';
 import type { Login, Proof } from '../../src/client/login/login.js';
 import { RoleIdentity, RoleKey } from '../../src/client/pools/identity.js';
 import { Pools } from '../../src/client/pools/pools.js';
 import { configFromObject } from '../../src/config/load.js';
 import { resolveDatabase } from '../../src/config/resolve.js';
 import { HostDirectory } from '../../src/server/hosts.js';
-import { defer, postgres, startProxy, waitFor } from '../support/index.js';
+import {
+  defer,
+  failure,
+  postgres,
+  scalar,
+  startPostgres,
+  startProxy,
+  waitFor,
+} from '../support/index.js';
 import { connectMany, overruns, SERVER, work } from './load.js';
 
 const proof = (identity: string, fetchedAt: number, oid?: number): Proof => ({
@@ -73,6 +82,23 @@ describe('pools', () => {
     expect(scopes.map((scope) => scopes.indexOf(scope))).toEqual([0, 1, 2, 0]);
   });
 
+  test('under a pattern are dropped after a minute without use', async () => {
+    const { pools, join } = setUp();
+    join('used');
+    join('unused').leave();
+    let instant = performance.now();
+    const clock = vi.spyOn(performance, 'now').mockImplementation(() => instant);
+    defer(() => clock.mockRestore());
+    await waitFor(
+      () => {
+        instant += 20_000;
+        return pools.snapshot().pools.length === 1;
+      },
+      { timeout: Infinity },
+    );
+    expect(pools.snapshot().pools[0]!.database).toBe('used');
+  });
+
   test('are bounded, and one without clients makes room', async () => {
     const { pools, join } = setUp(2);
     const [first] = [join('a'), join('b')];
@@ -82,6 +108,20 @@ describe('pools', () => {
     await waitFor(() => pools.snapshot().pools.length === 2);
     expect(pools.snapshot().pools.map(({ database }) => database)).toEqual(['b', 'c']);
   });
+});
+
+test("a server that trusts the proxy does not make a dropped role's clients the new role", async () => {
+  const server = await startPostgres({ hba: ['host all all 127.0.0.1/32 trust'] });
+  const proxy = await startProxy({ auth: { cache: { ttl: 0 } } }, { server });
+  const { user, password } = await server.createRole();
+  const former = await proxy.connect({ user, password, database: 'postgres' });
+  await server.sql(`DROP ROLE ${user}`);
+  const present = await proxy.connect({
+    ...(await server.createRole({ user })),
+    database: 'postgres',
+  });
+  expect((await failure(former.query('SELECT 1'))).message).toContain('reconnect');
+  expect(await scalar(present, 'SELECT current_user')).toBe(user);
 });
 
 test('logins with a key and without share one pool size, and no server', async () => {

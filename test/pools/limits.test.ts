@@ -1,5 +1,13 @@
 import { describe, expect, test } from 'vitest';
-import { failure, postgres, scalar, startProxy, uniqueName, waitFor } from '../support/index.js';
+import {
+  failure,
+  postgres,
+  scalar,
+  startProxy,
+  startRelay,
+  uniqueName,
+  waitFor,
+} from '../support/index.js';
 import {
   backendOf,
   backends,
@@ -18,9 +26,16 @@ const forced = await postgres.createRole();
 const cappedDatabase = await postgres.createDatabase();
 await postgres.sql(`ALTER DATABASE ${cappedDatabase} CONNECTION LIMIT 3`);
 
+const twins = [await startRelay(postgres), await startRelay(postgres)];
+const hosts = twins.map(({ host, port }) => `${host}:${port}`);
+
 const proxy = await startProxy({
-  clusters: { main: { ...SERVER, max_server_connections: 2 } },
+  clusters: {
+    main: { ...SERVER, max_server_connections: 2 },
+    twins: { hosts, max_server_connections: 2 },
+  },
   databases: {
+    spread: { cluster: 'twins', dbname: database, target: 'any' },
     plain: entry(),
     also_plain: entry(),
     one: entry({ pool: { size: 1 } }),
@@ -186,6 +201,11 @@ describe('max_server_connections', () => {
     const clients = names.map((name) => proxy.connect({ ...role, database: name }));
     await work(await Promise.all(clients), 3);
     expect(overruns(proxy)).toEqual([]);
+  });
+
+  test('of a cluster applies to each of its hosts', async () => {
+    const login = await newLogin('spread');
+    expect((await work(await connectMany(proxy, login, 8), 20)).size).toBe(4);
   });
 
   test('counts a LISTEN connection, for which an idle server gives way', async () => {

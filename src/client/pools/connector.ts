@@ -3,22 +3,23 @@ import { asRefusal } from '../../base/refusal.js';
 import type { Slot } from '../../pool/contract.js';
 import type { Backend } from '../../server/backend.js';
 import type { Endpoint } from '../../server/endpoint.js';
-import { ServerFailure } from '../../server/failure.js';
+import { keyMismatch, ServerFailure } from '../../server/failure.js';
 import type { HostGroup } from '../../server/hosts.js';
 import { openBackend } from '../../server/open.js';
 import { loadSecret, type ServerSecret } from '../../server/secret.js';
 import type { Settings } from '../../session/settings.js';
 import { traceOf } from './backend-trace.js';
-import type { RoleKey } from './identity.js';
+import type { RoleIdentity, RoleKey } from './identity.js';
 import { ANY_HOST, type Target } from './target.js';
 
 /** The pool that connections are opened for. */
 export interface Owner {
   readonly target: Target;
+  readonly identity: RoleIdentity;
   readonly log: Logger;
   countError(reason: string): void;
-  /** The server did not take a key that a client brought. */
-  keyRejected(): void;
+  /** The server did not take a key that a client brought. Resolves once a newer one was sought. */
+  keyRejected(key: RoleKey): Promise<void>;
   serverGone(): void;
 }
 
@@ -62,7 +63,7 @@ export class Connector {
       reason = 'connect_query';
       return await this.finish(backend, attempt.signal, prepare);
     } catch (error) {
-      if (!signal.aborted) this.report(error, reason);
+      if (!signal.aborted) await this.report(error, reason);
       throw error;
     } finally {
       clearTimeout(timer);
@@ -102,6 +103,10 @@ export class Connector {
         : hosts.candidates().find(({ label }) => label === slot.name);
     const uncounted = slot.name === ANY_HOST && resolved.cluster_max_server_connections > 0;
     if (!endpoint || uncounted) throw hostChanged();
+    // A server that trusts the proxy would let them in as the new role, whatever their key.
+    if (this.key && this.owner.identity.disowns(this.key)) {
+      throw keyMismatch('these clients logged in as a role that no longer has this name');
+    }
     this.attempts.set(attempt, { hosts, endpoint });
     const backend = await openBackend({
       endpoint,
@@ -139,7 +144,7 @@ export class Connector {
     }
   }
 
-  private report(error: unknown, step: string): void {
+  private async report(error: unknown, step: string): Promise<void> {
     const { code, message, operatorNote } = asRefusal(error);
     const reason = error instanceof ServerFailure ? error.kind : step;
     this.owner.countError(reason);
@@ -147,7 +152,7 @@ export class Connector {
       { reason, code, error: message, note: operatorNote },
       'could not open a server connection',
     );
-    if (reason === 'key-mismatch' && this.key) this.owner.keyRejected();
+    if (reason === 'key-mismatch' && this.key) await this.owner.keyRejected(this.key);
   }
 }
 

@@ -36,6 +36,7 @@ class Permit implements Resource {
 
 export interface DedicatedUse {
   readonly backend: Backend;
+  readonly parameters: Settings;
   readonly connectedAt: number;
   readonly onRetire: (reason: Refusal) => void;
 }
@@ -69,7 +70,7 @@ export class DedicatedConnections {
       const backend = await this.connector.connect(permit.slot, parameters, signal, (opened) =>
         permit.retiredBy ? Promise.reject(permit.retiredBy) : Promise.resolve(opened),
       );
-      permit.use = { backend, connectedAt: now(), onRetire };
+      permit.use = { backend, parameters, connectedAt: now(), onRetire };
       backend.link.whenClosed(() => {
         permit.close();
         this.owner.serverGone();

@@ -30,6 +30,7 @@ function* pooledServers(lane: Lane): Iterable<ServerSnapshot> {
     yield {
       id: server.id,
       state: state === 'busy' ? busy : state,
+      replication: 'none',
       addresses: server.backend.addresses,
       processId: server.backend.processId,
       applicationName: toText(server.parameters.get('application_name') ?? ''),
@@ -45,10 +46,12 @@ function* pooledServers(lane: Lane): Iterable<ServerSnapshot> {
 function* dedicatedServers(lane: Lane): Iterable<ServerSnapshot> {
   for (const { resource, retired } of lane.dedicated?.permits.entries() ?? []) {
     if (!resource.use) continue;
-    const { backend, connectedAt } = resource.use;
+    const { backend, parameters, connectedAt } = resource.use;
+    const asked = parameters.get('replication');
     yield {
       id: undefined,
       state: 'dedicated',
+      replication: asked === undefined ? 'none' : asked === 'database' ? 'logical' : 'physical',
       addresses: backend.addresses,
       processId: backend.processId,
       applicationName: toText(backend.parameters.get('application_name') ?? ''),

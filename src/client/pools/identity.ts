@@ -4,6 +4,16 @@ import type { Proof } from '../login/login.js';
 /** What one lookup said about a role. */
 export type Sighting = Pick<Proof, 'oid' | 'identity' | 'fetchedAt'>;
 
+/** Names the clients that may use each other's keys. */
+export interface KeyRing {
+  readonly database: string;
+  readonly user: string;
+  readonly oid: number | undefined;
+}
+
+/** A key on its way between workers, whose clocks have different origins. */
+export type SharedKey = Omit<Proof, 'fetchedAt'> & { readonly ageMs: number };
+
 /** Follows which role a name stands for. RENAME, or DROP and CREATE, pass it to another. */
 export class RoleIdentity {
   private newest: Sighting | undefined;
@@ -21,11 +31,16 @@ export class RoleIdentity {
   isFormer(oid: number | undefined): boolean {
     return oid !== undefined && oid !== this.newest?.oid;
   }
+
+  /** Its clients have proven nothing about the role that has the name now. */
+  disowns({ proof }: RoleKey): boolean {
+    return this.isFormer(proof?.oid) && proof?.identity !== this.newest?.identity;
+  }
 }
 
 /** The newest secret that clients of one role have brought. */
 export class RoleKey {
-  private proof: Proof | undefined;
+  proof: Proof | undefined;
 
   get secret(): ServerSecret | undefined {
     return this.proof?.secret;

@@ -1,4 +1,6 @@
+import { now } from '../../base/clock.js';
 import type { Refusal } from '../../base/refusal.js';
+import { isPattern } from '../../config/resolve.js';
 import { Pool, type PoolEnvironment } from '../../pool/pool.js';
 import type { Backend } from '../../server/backend.js';
 import type { ServerConnection } from '../../server/connection.js';
@@ -12,11 +14,13 @@ import type { ServerRequest } from './membership.js';
 import { ServerSource } from './server-source.js';
 import { dedicatedPolicy, pooledPolicy } from './target.js';
 
+/** Under a pattern, `min_size` holds for this long after the last client has left. */
+const LINGER_MS = 600_000;
+
 export interface LaneOwner extends Owner {
   readonly paused: boolean;
   /** Idle servers are unwelcome: the database is being dropped or copied, or has been removed. */
   readonly vacating: boolean;
-  isFormerRole(oid: number | undefined): boolean;
 }
 
 /**
@@ -30,6 +34,8 @@ export class Lane {
   readonly servers: Pool<ServerConnection, ServerRequest>;
   dedicated: DedicatedConnections | undefined;
   readonly connector: Connector;
+  private leftAt = now();
+  private keptWarm = false;
 
   constructor(
     private readonly owner: LaneOwner,
@@ -53,27 +59,28 @@ export class Lane {
   /** It can and should keep `min_size` servers open. */
   get warm(): boolean {
     const { owner, key } = this;
-    if (owner.target.settings.pool.min_size === 0 || owner.isFormerRole(this.oid)) return false;
-    return !key || key.secret !== undefined;
+    const { settings, resolved } = owner.target;
+    if (settings.pool.min_size === 0 || owner.identity.isFormer(this.oid)) return false;
+    if (key && !key.secret) return false;
+    return this.members.size > 0 || !isPattern(resolved.entry) || now() - this.leftAt < LINGER_MS;
   }
 
-  add(member: Member, proof: Proof): void {
-    this.members.add(member);
-    if (!this.key?.offer(proof)) return;
-    this.configure();
-    this.servers.retryNow();
+  /** A fresh key ends the back-off that an old one may have caused. */
+  offer(proof: Proof): void {
+    const isFresh = this.key?.offer(proof);
+    this.followWarmth();
+    if (isFresh) this.servers.retryNow();
   }
 
   remove(member: Member): void {
     this.members.delete(member);
+    this.leftAt = now();
     if (!this.warm) this.dropUnusedKey();
   }
 
   dropUnusedKey(): void {
-    if (this.members.size > 0 || !this.key) return;
-    const wasWarm = this.warm;
-    this.key.drop();
-    if (wasWarm) this.configure();
+    if (this.members.size === 0) this.key?.drop();
+    this.followWarmth();
   }
 
   connectDedicated(
@@ -89,7 +96,8 @@ export class Lane {
   /** Takes up the owner's present target and state. */
   configure(): void {
     const { target, paused, vacating } = this.owner;
-    const policy = pooledPolicy(target, this.warm && !vacating);
+    this.keptWarm = this.warm;
+    const policy = pooledPolicy(target, this.keptWarm && !vacating);
     this.servers.setPaused(paused);
     this.servers.configure(vacating ? { ...policy, idleTimeout: 0 } : policy);
     this.dedicated?.permits.setPaused(paused);
@@ -139,5 +147,9 @@ export class Lane {
     this.key?.drop();
     this.servers.close();
     this.dedicated?.permits.close();
+  }
+
+  private followWarmth(): void {
+    if (this.warm !== this.keptWarm) this.configure();
   }
 }

@@ -6,7 +6,7 @@ import type { PoolSettings, ResolvedDatabase } from '../../config/model.js';
 import type { PoolEnvironment } from '../../pool/pool.js';
 import type { Login } from '../login/login.js';
 import type { Traffic } from '../traffic.js';
-import { RoleIdentity, RoleKey, type Sighting } from './identity.js';
+import { type KeyRing, RoleIdentity, RoleKey, type SharedKey, type Sighting } from './identity.js';
 import { Lane, type LaneOwner } from './lane.js';
 import { Member } from './member.js';
 import type { RolePool } from './membership.js';
@@ -20,6 +20,7 @@ export interface PoolServices {
   readonly log: Logger;
   countError(database: string, reason: string): void;
   refreshCredential(database: ResolvedDatabase, role: string): void;
+  borrowKeys(ring: KeyRing): Promise<SharedKey[]>;
   serverGone(): void;
 }
 
@@ -29,9 +30,9 @@ export class ManagedPool implements RolePool, LaneOwner {
   readonly user: string;
   readonly log: Logger;
   readonly lanes = new Map<string, Lane>();
+  readonly identity = new RoleIdentity();
   /** When it last had a client or a server. */
   usedAt = now();
-  private readonly identity = new RoleIdentity();
   private vacateUntil: number | undefined;
   private removed = false;
   private unwatchHosts: () => void;
@@ -74,7 +75,8 @@ export class ManagedPool implements RolePool, LaneOwner {
     this.observe(proof);
     const lane = this.forced ? this.lane(false) : this.lane(proof.secret !== undefined, proof.oid);
     const member = new Member(this, lane, user, proof.oid, proof.secret !== undefined);
-    lane.add(member, proof);
+    lane.members.add(member);
+    lane.offer(proof);
     return member;
   }
 
@@ -173,17 +175,31 @@ export class ManagedPool implements RolePool, LaneOwner {
     this.unwatchHosts();
   }
 
-  isFormerRole(oid: number | undefined): boolean {
-    return this.identity.isFormer(oid);
-  }
-
   countError(reason: string): void {
     this.services.countError(this.database, reason);
   }
 
-  keyRejected(): void {
-    this.services.refreshCredential(this.resolved, this.user);
-    for (const lane of this.lanes.values()) lane.dropUnusedKey();
+  async keyRejected(key: RoleKey): Promise<void> {
+    const { database, user, services } = this;
+    services.refreshCredential(this.resolved, user);
+    const lane = [...this.lanes.values()].find((each) => each.key === key);
+    if (!lane) return;
+    lane.dropUnusedKey();
+    for (const { ageMs, ...shared } of await services.borrowKeys({
+      database,
+      user,
+      oid: lane.oid,
+    })) {
+      const proof = { ...shared, fetchedAt: now() - ageMs };
+      this.observe(proof);
+      lane.offer(proof);
+    }
+  }
+
+  lendKey(oid: number | undefined): SharedKey | undefined {
+    const proof = this.lanes.get(laneName(true, oid))?.key?.proof;
+    if (!proof) return undefined;
+    return { secret: proof.secret, identity: proof.identity, oid, ageMs: now() - proof.fetchedAt };
   }
 
   serverGone(): void {
@@ -200,7 +216,7 @@ export class ManagedPool implements RolePool, LaneOwner {
   }
 
   private lane(withKey: boolean, oid?: number): Lane {
-    const name = `${withKey}/${oid}`;
+    const name = laneName(withKey, oid);
     let lane = this.lanes.get(name);
     if (!lane) {
       lane = new Lane(this, this.services.environment, oid, withKey ? new RoleKey() : undefined);
@@ -226,6 +242,10 @@ export class ManagedPool implements RolePool, LaneOwner {
       takeBack();
     };
   }
+}
+
+function laneName(withKey: boolean, oid: number | undefined): string {
+  return `${withKey}/${oid}`;
 }
 
 export function administered(cause: string): Refusal {

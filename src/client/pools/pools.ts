@@ -1,3 +1,4 @@
+import { isDeepStrictEqual } from 'node:util';
 import type { Credentials, WatchedSession } from '../../auth/credentials.js';
 import { now } from '../../base/clock.js';
 import type { Logger } from '../../base/log.js';
@@ -14,6 +15,7 @@ import { Conditions } from './conditions.js';
 import { describePool } from './describe.js';
 import { ErrorCounts } from './error-counts.js';
 import { Gates, type GateState } from './gates.js';
+import type { KeyRing, SharedKey } from './identity.js';
 import { administered, ManagedPool, type PoolServices } from './managed-pool.js';
 import type { Membership } from './membership.js';
 import type { PoolsSnapshot } from './snapshot.js';
@@ -24,6 +26,12 @@ export const MAX_POOLS = 20_000;
 /** A pool under a pattern is dropped when it has had no client and no server for this long. */
 const UNUSED_POOL_MS = 60_000;
 
+/** The pools of the other workers. */
+export interface Siblings {
+  vacate(hostsId: string, dbname: string): Promise<void>;
+  lendKeys(ring: KeyRing): Promise<SharedKey[]>;
+}
+
 export interface PoolsOptions {
   readonly config: Config;
   readonly hosts: HostDirectory;
@@ -33,14 +41,12 @@ export interface PoolsOptions {
   readonly budget?: Budget;
   /** For a worker that starts after the others. */
   readonly gates?: GateState;
+  readonly siblings?: Siblings;
   readonly maxPools?: number;
 }
 
 /** Every pool of this process. */
 export class Pools {
-  /** Passes `vacate` on to the other workers. */
-  onVacate: ((hostsId: string, dbname: string) => Promise<void>) | undefined;
-
   private config: Config;
   /** Those that new clients may join. */
   private readonly joinable = new Map<string, ManagedPool>();
@@ -62,6 +68,7 @@ export class Pools {
       log,
       countError: (database, reason) => this.errors.count(database, reason),
       refreshCredential: (database, role) => void credentials.refresh(database, role),
+      borrowKeys: async (ring) => (await options.siblings?.lendKeys(ring)) ?? [],
       serverGone: () => this.conditions.review(),
     };
     credentials.onChange(({ server, role, credential }) => {
@@ -75,11 +82,8 @@ export class Pools {
   join(login: Login): Membership {
     // The file may have been reloaded during the login, and a proof holds only for its own server.
     const database = knownDatabase(this.config, login.database);
-    const { hosts } = this.options;
-    if (
-      database !== login.resolved &&
-      hosts.group(database).id !== hosts.group(login.resolved).id
-    ) {
+    const { hosts, dbname } = login.resolved;
+    if (database.dbname !== dbname || !isDeepStrictEqual(database.hosts, hosts)) {
       throw new Refusal('57P03', `database "${login.database}" has just moved: reconnect`);
     }
     if (this.gates.isDisabled(database.name)) {
@@ -91,7 +95,7 @@ export class Pools {
   /** Gets idle servers out of the way of DROP DATABASE and the like, on this member's server. */
   async closeIdleServers({ pool }: Membership, dbname: string): Promise<void> {
     const { id } = this.options.hosts.group(pool.resolved);
-    await Promise.all([this.vacate(id, dbname), this.onVacate?.(id, dbname)]);
+    await Promise.all([this.vacate(id, dbname), this.options.siblings?.vacate(id, dbname)]);
   }
 
   vacate(hostsId: string, dbname: string): Promise<void> {
@@ -102,6 +106,10 @@ export class Pools {
     return this.conditions.until(() =>
       pools.every((pool) => !pool.some((lane) => lane.servers.closing > 0)),
     );
+  }
+
+  lendKey({ database, user, oid }: KeyRing): SharedKey | undefined {
+    return this.joinable.get(keyOf(database, user))?.lendKey(oid);
   }
 
   /** Resolves when every server has gone, and rejects if RESUME comes first. */

@@ -1,5 +1,6 @@
 import type { PoolMode } from '../../config/model.js';
 import type { LinkAddresses } from '../../net/link.js';
+import type { Client } from '../client.js';
 import type { LedgerEntry } from '../traffic-ledger.js';
 
 /** `active` is with a client; `dedicated` serves LISTEN or replication, outside `pool.size`. */
@@ -9,6 +10,7 @@ export interface ServerSnapshot {
   /** A dedicated connection has none. */
   readonly id: number | undefined;
   readonly state: ServerState;
+  readonly replication: Client['replication'];
   readonly addresses: LinkAddresses;
   readonly processId: number;
   readonly applicationName: string;
