@@ -33,7 +33,7 @@ export class Orphans {
     const server = [trace.endpoint.label, ...trace.endpoint.addresses].join(' ');
     let remaining = this.byServer.get(server);
     if (!remaining) {
-      const orphans = (remaining = new Map());
+      const orphans = (remaining = new Map<BackendTrace, () => void>());
       this.byServer.set(server, orphans);
       queueMicrotask(() => void this.seeOut(trace, orphans));
     }

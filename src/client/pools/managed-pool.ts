@@ -183,13 +183,13 @@ export class ManagedPool implements RolePool, LaneOwner {
     const { database, user, services } = this;
     services.refreshCredential(this.resolved, user);
     const lane = [...this.lanes.values()].find((each) => each.key === key);
-    if (!lane) return;
-    lane.dropUnusedKey();
+    if (!lane?.members.size) return lane?.dropUnusedKey();
     for (const { ageMs, ...shared } of await services.borrowKeys({
       database,
       user,
       oid: lane.oid,
     })) {
+      if (shared.identity === key.proof?.identity) continue;
       const proof = { ...shared, fetchedAt: now() - ageMs };
       this.observe(proof);
       lane.offer(proof);
