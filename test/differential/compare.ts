@@ -1,4 +1,4 @@
-import { isDeepStrictEqual } from 'node:util';
+import { isListed, isListedReply } from './differences.js';
 import type { Request } from './requests.js';
 import type { Scenario } from './scenarios.js';
 import { OBSERVE } from './sql.js';
@@ -39,6 +39,8 @@ class Rehearsal {
       } else if (this.mayAct(client)) {
         const [first, ...rest] = move;
         await this.finishMove(client);
+        const hasStartupValues = Object.keys(this.scenario.startups[client]!).length > 0;
+        if (isListed(move, { hasStartupValues, holdsServer: this.holders.has(client) })) continue;
         await this.send(client, first!);
         this.unfinished.set(client, rest);
       }
@@ -113,7 +115,9 @@ export async function compare(scenario: Scenario, direct: World, pooled: World) 
 
   const history: string[] = [`a pool of ${scenario.poolSize}`];
   const agree = (what: string, expected: string[], actual: string[]) => {
-    if (isDeepStrictEqual(expected, actual)) return;
+    const same = (line: string, at: number) =>
+      line === actual[at] || isListedReply(line, actual[at]);
+    if (expected.length === actual.length && expected.every(same)) return;
     const list = (lines: string[]) => lines.map((line) => `    ${line}`);
     const report = [`${what} differ after`, ...list(history)];
     report.push('  direct:', ...list(expected), '  pooled:', ...list(actual));

@@ -1,4 +1,5 @@
 import { type Address, type Message, msg, Wire, type WireLogin } from '../support/index.js';
+import { UnknownNames } from './differences.js';
 import { Conversation, encode, type Request } from './requests.js';
 
 const SILENCE_MS = Number(process.env.DIFFERENTIAL_SILENCE_MS ?? 20_000);
@@ -34,6 +35,8 @@ export class Participant {
   /** These arrive at their own pace, so they are kept apart from the replies. */
   readonly notifications: string[] = [];
 
+  private readonly unknownNames = new UnknownNames();
+
   private constructor(
     private readonly wire: Wire,
     private readonly number: number,
@@ -54,6 +57,7 @@ export class Participant {
     const lines: string[] = [];
     this.wire.send(...requests.map((request) => encode(request, this.number)));
     conversation.sent(requests);
+    this.unknownNames.sent(requests);
     while (conversation.expectsReply) {
       const message = await this.read();
       if (typeof message === 'string') return [...lines, message];
@@ -76,6 +80,7 @@ export class Participant {
 
   /** Asks in a way that leaves the unnamed statement alone. */
   async holdsState() {
+    if (this.unknownNames.pinned) return true;
     const lines = await this.exchange([
       ['parse', 'holds_state', HOLDS_STATE],
       ['bind', 'holds_state'],

@@ -69,17 +69,33 @@ function statementRequests(text: fc.Arbitrary<string>) {
 
 /** Prepares in one round trip and runs in the next, as many drivers do. */
 function preparesFirst(text: fc.Arbitrary<string>) {
-  const statement = mix(
-    [3, text.map((it) => [it, []] as [string, []])],
-    [1, pick(sql.PARAMETERIZED)],
+  // No EXECUTE names the second kind: it would run `set_config` with a computed name, and pin.
+  const statement = mix<[string, [string, (string | null)[]]]>(
+    [
+      3,
+      fc.tuple(
+        pick(['', ...sql.STATEMENT_NAMES]),
+        text.map((it) => [it, []]),
+      ),
+    ],
+    [1, fc.tuple(pick(['', 'bound']), pick(sql.PARAMETERIZED))],
   );
   return fc
-    .tuple(pick(['', ...sql.STATEMENT_NAMES]), statement, pick(['sync', 'sync', 'flush']))
-    .map(([name, [it, values], end]): Move => [
+    .tuple(statement, pick(['sync', 'sync', 'flush']))
+    .map(([[name, [it, values]], end]): Move => [
       [['parse', name, it], ['describe', 'S', name], [end]],
       [['bind', name, values], ['execute'], ['sync']],
     ]);
 }
+
+/** Only a named statement of the protocol is sure to notice that a migration changed its result. */
+const aroundMigrations = fc
+  .subarray<Request>([
+    ['close', 'S', 'evolving'],
+    ['parse', 'evolving', 'SELECT * FROM public.evolving'],
+    ['describe', 'S', 'evolving'],
+  ])
+  .map((start): Move => [[...start, ['bind', 'evolving'], ['execute'], ['sync']]]);
 
 const copyIn = fc
   .record({
@@ -145,7 +161,8 @@ export function scenarios(theme: Theme, reader: string): fc.Arbitrary<Scenario> 
     [3, crowd],
     [1, pick(['vanish', 'terminate'])],
     [1 + 5 * statements, preparesFirst(text)],
-    [statements, fc.constant('migrate')],
+    [3 * statements, fc.constant('migrate')],
+    [5 * statements, aroundMigrations],
     [theme.copy ? 6 : 0, copyIn],
   );
   return fc.record({

@@ -104,7 +104,7 @@ export const PARSE_SETTINGS = [
 export const STATEMENT_NAMES = ['a', 'b'];
 
 export const PREPARED = [
-  ...['DEALLOCATE ALL', 'DISCARD ALL', 'SELECT * FROM public.evolving'],
+  ...['DEALLOCATE ALL', 'DISCARD ALL'],
   ...STATEMENT_NAMES.flatMap((name) => [
     `PREPARE ${name} AS SELECT * FROM place`,
     `PREPARE ${name} (int) AS SELECT $1 + 1`,

@@ -1,0 +1,51 @@
+// The differences that docs/compatibility.md lists, each drawn as narrowly as it can be.
+
+import type { Request } from './requests.js';
+
+const RESET = /RESET|TO DEFAULT|TIME ZONE LOCAL|DISCARD ALL|NULL, false/;
+
+export interface Situation {
+  readonly hasStartupValues: boolean;
+  /** It is in a transaction or a batch, or pinned. */
+  readonly holdsServer: boolean;
+}
+
+function seesOwnReset(request: Request) {
+  if (request[0] === 'bind') return request[2]?.includes(null) ?? false;
+  const text = request[0] === 'query' ? request[1] : request[0] === 'parse' ? request[2] : '';
+  const statements = text.split('; ');
+  return text.includes('NULL, false') || statements.slice(0, -1).some((it) => RESET.test(it));
+}
+
+function usesStateBehindTransactionEnd([kind, text]: Request) {
+  return kind === 'query' && /(COMMIT|ROLLBACK).*; (EXECUTE|UNLISTEN)/.test(text);
+}
+
+/** Whether these round trips of one client could run into a listed difference. */
+export function isListed(roundTrips: Request[][], { hasStartupValues, holdsServer }: Situation) {
+  return roundTrips.flat().some((request, position) => {
+    const startsTransaction = position === 0 && !holdsServer && request[0] === 'query';
+    if (startsTransaction) return false;
+    return (hasStartupValues && seesOwnReset(request)) || usesStateBehindTransactionEnd(request);
+  });
+}
+
+/** In a failed transaction, a Bind with too few or too many values may be refused for either. */
+export function isListedReply(direct: string, pooled = '') {
+  return /^E .*"C08P01","Mbind message supplies/.test(direct) && /^E .*"C25P02"/.test(pooled);
+}
+
+/** Notices `set_config($1, ...)` being run without a name, which pins even though it fails. */
+export class UnknownNames {
+  pinned = false;
+  private readonly setters = new Set<string>();
+
+  sent(requests: Request[]) {
+    for (const request of requests) {
+      if (request[0] === 'parse' && request[2].includes('set_config($1')) {
+        this.setters.add(request[1]);
+      }
+      if (request[0] === 'bind') this.pinned ||= this.setters.has(request[1]) && !request[2]?.[0];
+    }
+  }
+}
