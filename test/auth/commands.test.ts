@@ -81,7 +81,7 @@ describe('setup-sql', async () => {
     await postgres.sql(defaults.join('') + setup, [], database);
     const client = await connect(postgres, { ...lookup, database });
     const secret = await scalar(client, SECRET);
-    expect(secret).toHaveLength(72);
+    expect(secret).toMatch(/^[0-9a-f-]{32,}$/);
     expect(await scalar(client, LOOKUP, [other.user])).toMatch(/^SCRAM-SHA-256\$/);
     expect(await scalar(client, LOOKUP, ['postgres'])).toBeNull();
     for (const sql of ['TABLE scrampool.mock_secret', 'CREATE TABLE scrampool.t ()']) {

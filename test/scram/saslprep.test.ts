@@ -6,7 +6,7 @@ import { connect, fuzz, postgres, scalar, uniqueName } from '../support/index.js
 // Only a database without an encoding takes passwords that are not UTF-8.
 const database = uniqueName('bytes');
 await postgres.sql(
-  `CREATE DATABASE ${database} ENCODING 'SQL_ASCII' LOCALE 'C' TEMPLATE template0`,
+  `CREATE DATABASE ${database} ENCODING 'SQL_ASCII' LC_COLLATE 'C' LC_CTYPE 'C' TEMPLATE template0`,
 );
 const server = await connect(postgres, { ...postgres.superuser, database });
 const { user } = await postgres.createRole();
