@@ -12,7 +12,8 @@ export interface Schedule {
   readonly seconds: number;
 }
 
-const WARM_UP_SECONDS = 1;
+/** PgBouncer has only its pool to fill. V8 has the relay to compile as well, on busy cores. */
+const WARM_UP_SECONDS: Record<string, number> = { pgbouncer: 1, twin: 1, scrampool: 3, variant: 3 };
 
 /** Starts each contender afresh, warms it up, and then lets them take turns. */
 export async function measure(
@@ -25,7 +26,8 @@ export async function measure(
     for (const [name, [pooler, load]] of Object.entries(workload.contenders)) {
       const target = await pooler(stage, `${workload.name}-${name}`);
       entries.push({ name, target, load, rounds: [] });
-      if (target.program && !workload.once) await load(stage, target, WARM_UP_SECONDS);
+      const warmUp = WARM_UP_SECONDS[name];
+      if (warmUp && !workload.once) await load(stage, target, warmUp);
     }
     for (let round = 0; round < (workload.once ? 1 : schedule.rounds); round++) {
       // Each round starts one further along, so that nobody always runs first.
