@@ -22,6 +22,7 @@ export default defineConfig({
         },
       },
       { test: { ...shared, name: 'external', include: ['test/external/**/*.test.ts'] } },
+      { test: { ...shared, name: 'soak', include: ['test/faults/soak.ts'] } },
     ],
   },
 });

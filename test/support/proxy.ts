@@ -21,6 +21,8 @@ export interface ProxyOptions {
   readonly env?: NodeJS.ProcessEnv;
   /** Such as `--max-old-space-size=64`. */
   readonly nodeArgs?: readonly string[];
+  /** The main.js of another build. */
+  readonly main?: string;
 }
 
 const CONFIG_FILE = 'scrampool.yaml';
@@ -55,10 +57,10 @@ export class RunningProxy extends Program {
   constructor(
     readonly dir: Scratch,
     public config: Tree,
-    { env, nodeArgs = [] }: ProxyOptions,
+    { env, nodeArgs = [], main = MAIN }: ProxyOptions,
   ) {
     const file = dir.write(CONFIG_FILE, stringify(config));
-    super(process.execPath, [...nodeArgs, MAIN, 'run', '--config', file], { env, input: '' });
+    super(process.execPath, [...nodeArgs, main, 'run', '--config', file], { env, input: '' });
     this.configFile = file;
     this.port = config.listen.port;
     this.httpPort = config.http?.port;
