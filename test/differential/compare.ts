@@ -1,4 +1,5 @@
-import { isListed, isListedReply } from './differences.js';
+import { isDeepStrictEqual } from 'node:util';
+import { allowListed, isListed } from './differences.js';
 import type { Request } from './requests.js';
 import type { Scenario } from './scenarios.js';
 import { OBSERVE } from './sql.js';
@@ -115,9 +116,7 @@ export async function compare(scenario: Scenario, direct: World, pooled: World) 
 
   const history: string[] = [`a pool of ${scenario.poolSize}`];
   const agree = (what: string, expected: string[], actual: string[]) => {
-    const same = (line: string, at: number) =>
-      line === actual[at] || isListedReply(line, actual[at]);
-    if (expected.length === actual.length && expected.every(same)) return;
+    if (isDeepStrictEqual(allowListed(expected, actual), actual)) return;
     const list = (lines: string[]) => lines.map((line) => `    ${line}`);
     const report = [`${what} differ after`, ...list(history)];
     report.push('  direct:', ...list(expected), '  pooled:', ...list(actual));

@@ -30,9 +30,24 @@ export function isListed(roundTrips: Request[][], { hasStartupValues, holdsServe
   });
 }
 
-/** In a failed transaction, a Bind with too few or too many values may be refused for either. */
-export function isListedReply(direct: string, pooled = '') {
-  return /^E .*"C08P01","Mbind message supplies/.test(direct) && /^E .*"C25P02"/.test(pooled);
+const FAILED_TRANSACTION = /^E .*"C25P02"/;
+const STALE_STATEMENT = /^E .*"C0A000","Mcached plan/;
+
+/** The direct replies, with the pooled ones in their place where they differ in a listed way. */
+export function allowListed(direct: string[], pooled: string[]) {
+  const allowed: string[] = [];
+  direct.forEach((line, at) => {
+    const other = pooled[allowed.length] ?? '';
+    const precedesStale = line.startsWith('t') && STALE_STATEMENT.test(direct[at + 1] ?? '');
+    if (precedesStale && STALE_STATEMENT.test(other)) return;
+    // The statement could not be prepared on that server, since its transaction had failed.
+    const unprepared =
+      FAILED_TRANSACTION.test(other) &&
+      other.includes('Rexec_parse_message') &&
+      (FAILED_TRANSACTION.test(line) || line.includes('Mbind message supplies'));
+    allowed.push(unprepared ? other : line);
+  });
+  return allowed;
 }
 
 /** Notices `set_config($1, ...)` being run without a name, which pins even though it fails. */

@@ -113,7 +113,9 @@ const copyIn = fc
         ? [['query', text]]
         : [...unnamed(text), [protocol === 'extended' ? 'flush' : 'sync']];
     if (protocol !== 'simple') data.push(['sync']);
-    return waits ? [start, data] : [[...start, ...data]];
+    // Otherwise a later Bind could start the COPY again, with no data to follow.
+    const forget: Request[] = [['close', 'S', ''], ['sync']];
+    return waits ? [start, data, forget] : [[...start, ...data], forget];
   });
 
 const COPY_OUT = [
