@@ -150,11 +150,13 @@ export function themes(reader: string) {
 
 export function scenarios(theme: Theme, reader: string): fc.Arbitrary<Scenario> {
   const text = mix([3, pick(sql.BASICS)], [2, pick(sql.TRANSACTIONS)], [6, pick(theme.texts)]);
+  // PostgreSQL ends the session at an EXECUTE of a SAVEPOINT, and recurses at one of an EXECUTE.
+  const preparable = text.filter((it) => !/^(SAVEPOINT|RELEASE|ROLLBACK TO|EXECUTE)/.test(it));
   const statements = theme.statements ? 1 : 0;
   const extended = mix(
     [5, text.map((it) => unnamed(it))],
     [1, pick(sql.PARAMETERIZED).map(([it, values]) => unnamed(it, values))],
-    [20 * statements, statementRequests(text)],
+    [20 * statements, statementRequests(preparable)],
   );
   const move = mix<Move>(
     [24, roundTrips(text, extended)],
@@ -162,7 +164,7 @@ export function scenarios(theme: Theme, reader: string): fc.Arbitrary<Scenario> 
     [3, fc.constant([[['sync'], ['query', 'COMMIT']]])],
     [3, crowd],
     [1, pick(['vanish', 'terminate'])],
-    [1 + 5 * statements, preparesFirst(text)],
+    [1 + 5 * statements, preparesFirst(preparable)],
     [3 * statements, fc.constant('migrate')],
     [5 * statements, aroundMigrations],
     [theme.copy ? 6 : 0, copyIn],
