@@ -1,15 +1,19 @@
-import { expect, test } from 'vitest';
+import { afterAll, expect, test } from 'vitest';
 import { overruns, work } from '../pools/load.js';
 import { scalar, startPostgres, startProxy } from '../support/index.js';
+
+const server = await startPostgres();
+const names = Array.from({ length: 200 }, (_, index) => `tenant_${index}`);
+for (const name of names) await server.createDatabase({ name });
+
+// Removing some 60,000 files can take longer than the usual clean-up may.
+afterAll(() => server.destroy(), 600_000);
 
 test.each([1, 2])(
   '200 tenant databases share a cap of 50, with %i worker(s)',
   { timeout: 300_000 },
   async (workers) => {
-    const server = await startPostgres();
     const role = await server.createRole({ attributes: 'CONNECTION LIMIT 50' });
-    const names = Array.from({ length: 200 }, (_, index) => `tenant_${index}`);
-    for (const name of names) await server.createDatabase({ name });
     const proxy = await startProxy(
       {
         workers,
@@ -18,7 +22,6 @@ test.each([1, 2])(
       },
       { server },
     );
-
     const clients = await Promise.all(
       names.map((database) => proxy.connect({ ...role, database })),
     );
