@@ -12,8 +12,7 @@ import { resolveEntries, writtenAt } from '../config/resolve.js';
 import { createContext, readTlsFilesSync } from '../net/tls-context.js';
 import { loadTlsIdentity } from '../net/tls-identity.js';
 import { parseKeys } from '../scram/index.js';
-
-const MAX_PASSWORD_FILE_BYTES = 1 << 20;
+import { MAX_PASSWORD_FILE_BYTES } from '../server/secret.js';
 
 type Check = readonly [key: KeyPath, load: () => unknown];
 

@@ -1,6 +1,7 @@
 import { execute } from '../admin/execute.js';
 import { VERSION } from '../base/version.js';
 import type { Config } from '../config/model.js';
+import { watchDescriptors } from '../observe/descriptors.js';
 import { serveHttp } from '../observe/http.js';
 import { Logging } from '../observe/logger.js';
 import { reportCrashes } from './crashes.js';
@@ -13,6 +14,7 @@ export async function runProxy(load: () => Config): Promise<void> {
   const config = load();
   const logging = await Logging.open(config.log);
   reportCrashes(logging);
+  watchDescriptors(logging.log);
   const started = start(config, load, logging);
   handleSignals(started, logging.log);
   try {

@@ -2,6 +2,7 @@ import cluster from 'node:cluster';
 import type { Briefing, ParentCalls, WorkerCalls } from '../cluster/calls.js';
 import { Channel } from '../cluster/channel.js';
 import { RemoteBudget } from '../cluster/remote-budget.js';
+import { watchDescriptors } from '../observe/descriptors.js';
 import { Logging } from '../observe/logger.js';
 import { reportCrashes } from './crashes.js';
 import { ProxyService } from './proxy.js';
@@ -47,6 +48,7 @@ async function start(
 ): Promise<ProxyService> {
   const logging = await Logging.open({ ...config.log, format: logFormat });
   reportCrashes(logging);
+  watchDescriptors(logging.log);
   const service = new ProxyService({
     config,
     logging,

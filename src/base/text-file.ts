@@ -1,4 +1,5 @@
-import { closeSync, openSync, readSync } from 'node:fs';
+import { closeSync, createReadStream, openSync, readSync } from 'node:fs';
+import { buffer } from 'node:stream/consumers';
 import { getSystemErrorMap } from 'node:util';
 import { messageOf } from './refusal.js';
 
@@ -6,7 +7,32 @@ const CHUNK_BYTES = 64 << 10;
 
 /** A file's text as editors save it: UTF-8 or UTF-16, with or without a byte-order mark. */
 export function readTextFile(path: string, maxBytes: number): string {
-  const bytes = readBounded(path, maxBytes);
+  return decode(readBounded(path, maxBytes));
+}
+
+export async function readTextFileAsync(path: string, maxBytes: number): Promise<string> {
+  // `end` counts its own byte, so one more than the bound is read if the file has it.
+  const bytes = await buffer(createReadStream(path, { end: maxBytes }));
+  if (bytes.length > maxBytes) throw tooLarge(maxBytes);
+  return decode(bytes);
+}
+
+/** A line ends with LF, with CR, or with LF behind any number of CRs. */
+export function* linesOf(text: string): Generator<string> {
+  let start = 0;
+  for (const { 0: ending, index } of text.matchAll(/\r+\n?|\n/g)) {
+    yield text.slice(start, index);
+    if (!ending.endsWith('\n')) for (let left = ending.length - 1; left > 0; left--) yield '';
+    start = index + ending.length;
+  }
+  yield text.slice(start);
+}
+
+function tooLarge(maxBytes: number): Error {
+  return new Error(`it is larger than ${maxBytes / 2 ** 20} MiB`);
+}
+
+function decode(bytes: Buffer): string {
   const encoding = { fffe: 'utf-16le', feff: 'utf-16be' }[bytes.toString('hex', 0, 2)];
   return new TextDecoder(encoding).decode(bytes);
 }
@@ -23,7 +49,7 @@ function readBounded(path: string, maxBytes: number): Buffer {
       chunks.push(Buffer.from(chunk.subarray(0, length)));
       total += length;
     }
-    throw new Error(`it is larger than ${maxBytes / 2 ** 20} MiB`);
+    throw tooLarge(maxBytes);
   } finally {
     closeSync(descriptor);
   }

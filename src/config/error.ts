@@ -9,6 +9,8 @@ export interface Problem {
 }
 
 const MAX_PROBLEMS_SHOWN = 100;
+/** A file with this many bad lines is not of the kind that was meant, and is read no further. */
+export const MAX_BAD_LINES = 100;
 
 export function formatKey(key: KeyPath): string {
   const parts = key.map((part) => {

@@ -1,8 +1,8 @@
-import { readFileSync, statSync } from 'node:fs';
+import { statSync } from 'node:fs';
 import { LRUCache } from 'lru-cache';
 import type { Config } from '../config/model.js';
 import { resolveEntries } from '../config/resolve.js';
-import { parseCertificates } from './tls-context.js';
+import { parseCertificates, readPemSync } from './tls-context.js';
 
 export interface CertificateExpiry {
   readonly file: string;
@@ -39,7 +39,7 @@ function expiryOf(file: string, choose: (...times: number[]) => number): number 
     const { ino, ctimeMs, size } = statSync(file);
     const version = [file, choose.name, ino, ctimeMs, size].join('\0');
     if (!expiries.has(version)) {
-      const certificates = parseCertificates(readFileSync(file, 'utf8'), file);
+      const certificates = parseCertificates(readPemSync(file), file);
       expiries.set(version, choose(...certificates.map(({ validTo }) => Date.parse(validTo))));
     }
     return expiries.get(version);

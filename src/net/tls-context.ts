@@ -1,8 +1,7 @@
 import { constants, createPrivateKey, X509Certificate } from 'node:crypto';
-import { readFileSync } from 'node:fs';
-import { readFile } from 'node:fs/promises';
 import { createSecureContext, type SecureContext, type SecureVersion } from 'node:tls';
 import { messageOf } from '../base/refusal.js';
+import { fileFailure, readTextFile, readTextFileAsync } from '../base/text-file.js';
 import { tlsReason } from './tls-handshake.js';
 
 /** What the two legs' `tls` sections share. */
@@ -21,11 +20,31 @@ export interface TlsFiles {
   readonly ca: string | undefined;
 }
 
+/** The public authorities together are a twentieth of this. */
+const MAX_PEM_BYTES = 4 << 20;
 const PEM_CERTIFICATE = /-----BEGIN CERTIFICATE-----[^-]*-----END CERTIFICATE-----/g;
+
+export function readPemSync(file: string): string {
+  try {
+    return readTextFile(file, MAX_PEM_BYTES);
+  } catch (cause) {
+    throw unreadable(file, cause);
+  }
+}
+
+function readPem(file: string): Promise<string> {
+  return readTextFileAsync(file, MAX_PEM_BYTES).catch((cause: unknown) => {
+    throw unreadable(file, cause);
+  });
+}
+
+function unreadable(file: string, cause: unknown): Error {
+  return new Error(`cannot read ${file}: ${fileFailure(cause)}`, { cause });
+}
 
 export function readTlsFilesSync({ cert_file, key_file, ca_file }: TlsSettings): TlsFiles {
   const [cert, key, ca] = [cert_file, key_file, ca_file].map(
-    (file) => file && readFileSync(file, 'utf8'),
+    (file) => file && readPemSync(file),
   );
   return { cert, key, ca };
 }
@@ -33,7 +52,7 @@ export function readTlsFilesSync({ cert_file, key_file, ca_file }: TlsSettings):
 export async function readTlsFiles(settings: TlsSettings): Promise<TlsFiles> {
   const { cert_file, key_file, ca_file } = settings;
   const [cert, key, ca] = await Promise.all(
-    [cert_file, key_file, ca_file].map(async (file) => file && readFile(file, 'utf8')),
+    [cert_file, key_file, ca_file].map(async (file) => file && readPem(file)),
   );
   return { cert, key, ca };
 }

@@ -2,11 +2,22 @@ import { performance } from 'node:perf_hooks';
 import type { LogCounts } from './logger.js';
 import type { Snapshot } from './snapshot.js';
 
+let lastMemoryUsage = process.memoryUsage();
+
+/** On Linux this opens a file, and metrics are wanted most when no descriptor is left. */
+function memoryUsage(): NodeJS.MemoryUsage {
+  try {
+    return (lastMemoryUsage = process.memoryUsage());
+  } catch {
+    return lastMemoryUsage;
+  }
+}
+
 export function processSnapshot(
   worker: number,
   logLines: LogCounts,
 ): Pick<Snapshot, 'processes' | 'work'> {
-  const memory = process.memoryUsage();
+  const memory = memoryUsage();
   const cpu = process.cpuUsage();
   return {
     processes: [

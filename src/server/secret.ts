@@ -1,8 +1,10 @@
-import { readFile } from 'node:fs/promises';
 import { messageOf } from '../base/refusal.js';
+import { readTextFileAsync } from '../base/text-file.js';
 import type { SecretConfig } from '../config/model.js';
 import { parseKeys, type ScramKeys } from '../scram/index.js';
 import { noSecret } from './failure.js';
+
+export const MAX_PASSWORD_FILE_BYTES = 1 << 20;
 
 /** What we log in to a server with. */
 export type ServerSecret =
@@ -34,8 +36,8 @@ function secretOf(password: string): ServerSecret {
 }
 
 async function readPassword(file: string): Promise<string> {
-  const text = await readFile(file, 'utf8');
-  const password = text.replace(/^\uFEFF/, '').replace(/[\r\n]+$/, '');
+  const text = await readTextFileAsync(file, MAX_PASSWORD_FILE_BYTES);
+  const password = text.replace(/(?<![\r\n])[\r\n]+$/, '');
   if (password === '') throw new Error(`${file} is empty`);
   return password;
 }

@@ -19,13 +19,16 @@ export interface ProxyOptions {
   /** Written beside the configuration file, by name. */
   readonly files?: Record<string, string>;
   readonly env?: NodeJS.ProcessEnv;
-  /** Such as `--max-old-space-size=64`. */
+  /** The heap is capped for every test. `--max-old-space-size` here replaces the cap. */
   readonly nodeArgs?: readonly string[];
+  /** Its limit on open files. */
+  readonly descriptors?: number;
   /** The main.js of another build. */
   readonly main?: string;
 }
 
 const CONFIG_FILE = 'scrampool.yaml';
+const HEAP_CAP = '--max-old-space-size=256';
 
 /**
  * Runs the built proxy on free ports. `config` has the YAML's shape, and a null removes a key.
@@ -57,10 +60,12 @@ export class RunningProxy extends Program {
   constructor(
     readonly dir: Scratch,
     public config: Tree,
-    { env, nodeArgs = [], main = MAIN }: ProxyOptions,
+    { env, nodeArgs = [], main = MAIN, descriptors }: ProxyOptions,
   ) {
     const file = dir.write(CONFIG_FILE, stringify(config));
-    super(process.execPath, [...nodeArgs, main, 'run', '--config', file], { env, input: '' });
+    const limit = descriptors ? ['sh', '-c', `ulimit -n ${descriptors} && exec "$@"`, 'sh'] : [];
+    const [command, ...args] = [...limit, process.execPath, HEAP_CAP, ...nodeArgs];
+    super(command!, [...args, main, 'run', '--config', file], { env, input: '' });
     this.configFile = file;
     this.port = config.listen.port;
     this.httpPort = config.http?.port;

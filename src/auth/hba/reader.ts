@@ -1,7 +1,7 @@
 import { readdirSync, readFileSync, statSync } from 'node:fs';
 import { dirname, join, resolve } from 'node:path';
 import { messageOf } from '../../base/refusal.js';
-import type { Problem } from '../../config/error.js';
+import { MAX_BAD_LINES, type Problem } from '../../config/error.js';
 import { type Field, LineError, logicalLines, splitFields, type Token } from './tokens.js';
 
 const MAX_INCLUDE_DEPTH = 10;
@@ -53,6 +53,7 @@ class EntryReader {
         else if (fields.length > 0) visit(fields, place);
       } catch (error) {
         if (!(error instanceof LineError) || error instanceof BoundExceeded) throw error;
+        if (this.problems.length + 1 === MAX_BAD_LINES) throw new BoundExceeded(error.message);
         this.problems.push({ ...place, message: error.message });
       }
     }

@@ -1,3 +1,5 @@
+import { linesOf } from '../../base/text-file.js';
+
 /** A word of an HBA or ident file. Quoting turns a keyword into a name. */
 export interface Token {
   readonly text: string;
@@ -25,13 +27,20 @@ export function single(field: Field | undefined, what: string): Token {
 
 /** Joins each line that ends in a backslash to the next, even inside quotes and comments. */
 export function* logicalLines(text: string): Generator<{ number: number; text: string }> {
-  const lines = text.split(/\r*\n|\r/);
-  for (let index = 0; index < lines.length; index++) {
-    const number = index + 1;
-    let joined = '';
-    while (lines[index]?.endsWith('\\')) joined += lines[index++]!.slice(0, -1);
-    yield { number, text: joined + (lines[index] ?? '') };
+  let read = 0;
+  let number = 1;
+  let joined = '';
+  for (const line of linesOf(text)) {
+    read++;
+    if (line.endsWith('\\')) {
+      joined += line.slice(0, -1);
+      continue;
+    }
+    yield { number, text: joined + line };
+    number = read + 1;
+    joined = '';
   }
+  if (joined !== '') yield { number, text: joined };
 }
 
 export function splitFields(line: string): Field[] {

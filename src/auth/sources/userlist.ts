@@ -1,10 +1,9 @@
-import { ConfigError, type Problem } from '../../config/error.js';
+import { ConfigError, MAX_BAD_LINES, type Problem } from '../../config/error.js';
 import { MAX_NAME_BYTES } from '../../protocol/codes.js';
 import type { RoleRecord } from './source.js';
 import { readSecret } from './stored-secret.js';
 
 const MAX_LINE_LENGTH = 65_535;
-const MAX_PROBLEMS = 100;
 const EXPECTED = 'expected "name" "secret", each in straight double quotes';
 
 class BadLine extends Error {}
@@ -33,7 +32,7 @@ export function parseUserlist(text: string, file: string): Map<string, RoleRecor
       roles.set(name, { source: 'file', ...reading });
     } catch (error) {
       if (!(error instanceof BadLine)) throw error;
-      if (problems.push({ file, line, message: error.message }) === MAX_PROBLEMS) break;
+      if (problems.push({ file, line, message: error.message }) === MAX_BAD_LINES) break;
     }
   }
   if (problems.length > 0) throw new ConfigError(problems);

@@ -15,10 +15,16 @@ export function loadUserlist(path: string): Map<string, RoleRecord> {
   let text;
   try {
     text = readTextFile(path, MAX_FILE_BYTES);
-  } catch (error) {
-    throw new ConfigError(`auth.file: cannot read ${path}: ${fileFailure(error)}`);
+  } catch (cause) {
+    const error = new ConfigError(`auth.file: cannot read ${path}: ${fileFailure(cause)}`);
+    throw Object.assign(error, { cause });
   }
   return parseUserlist(text, path);
+}
+
+/** The system refused the read, as it does without descriptors, so the same file may yet load. */
+function mayPass(error: unknown): boolean {
+  return ((error as Error).cause as NodeJS.ErrnoException | undefined)?.errno !== undefined;
 }
 
 /** `auth.file`, kept up to date. A version that cannot be read leaves the last good one in force. */
@@ -27,6 +33,7 @@ export class VerifierFile {
   private roles = new Map<string, RoleRecord>();
   private loadedVersion: string;
   private polledVersion: string;
+  private reportedVersion: string | undefined;
   private timer: NodeJS.Timeout | undefined;
 
   constructor(private readonly path: string) {
@@ -61,11 +68,15 @@ export class VerifierFile {
     const settled = version === this.polledVersion;
     this.polledVersion = version;
     if (!settled || version === this.loadedVersion) return;
-    this.loadedVersion = version;
     try {
       this.load();
+      this.loadedVersion = version;
+      this.reportedVersion = undefined;
       log.info({ file: this.path, roles: this.roles.size }, 'read auth.file again');
     } catch (error) {
+      if (!mayPass(error)) this.loadedVersion = version;
+      if (version === this.reportedVersion) return;
+      this.reportedVersion = version;
       log.error({ cause: messageOf(error) }, 'auth.file is broken; its last good version stays');
     }
   }

@@ -87,7 +87,7 @@ export class Draft {
 
   private convert(assignment: Assignment, type: string): unknown {
     const { name, value } = assignment;
-    const number = /^(\d+\.?\d*|\.\d+)$/.test(value) ? Number(value) : undefined;
+    const number = /^(\d+(\.\d*)?|\.\d+)$/.test(value) ? Number(value) : undefined;
     if (type === 'path') return locate(value, this.ini.file);
     if (type.startsWith('list')) return splitList(value);
     if (number === undefined) return value;

@@ -1,7 +1,7 @@
 import { existsSync } from 'node:fs';
 import { dirname, resolve } from 'node:path';
-import { fileFailure, readTextFile } from '../../base/text-file.js';
-import { ConfigError, type Problem } from '../error.js';
+import { fileFailure, linesOf, readTextFile } from '../../base/text-file.js';
+import { ConfigError, MAX_BAD_LINES, type Problem } from '../error.js';
 
 const MAX_INCLUDE_DEPTH = 10;
 /** Both count a file again each time that it is included. */
@@ -95,10 +95,12 @@ class IniReader {
       const bounds = `${MAX_INCLUDE_DEPTH} levels, ${MAX_FILES} files or ${MAX_TOTAL_BYTES >> 20} MiB`;
       throw new ConfigError([{ ...from, message: `the includes exceed ${bounds}` }]);
     }
-    for (const [index, line] of text.split(/\r*\n|\r/).entries()) {
-      const place = { file, line: index + 1 };
+    let number = 0;
+    for (const line of linesOf(text)) {
+      const place = { file, line: ++number };
       const message = this.readLine(line.trim(), place, depth);
       if (message) this.problems.push({ ...place, message });
+      if (this.problems.length >= MAX_BAD_LINES) throw new ConfigError(this.problems);
     }
   }
 
