@@ -1,0 +1,18 @@
+import { test } from 'vitest';
+import { Run } from './run.js';
+
+// test/external has every variant, and the faults that take long.
+const faults = /^(?!.*for good)/;
+
+test.concurrent.each([
+  { tls: false, workers: 1, multiplexing: false },
+  { tls: true, workers: 2, multiplexing: true },
+])(
+  'the ledger adds up after faults, with %o',
+  async (variant) => {
+    const run = await Run.start({ ...variant, failover: false, faults });
+    await run.lap();
+    await run.expectSound();
+  },
+  300_000,
+);

@@ -1,0 +1,33 @@
+/** One for each promise in docs/reliability.md. */
+export type Check =
+  | 'exactly-once'
+  | 'at-most-once'
+  | 'never-asked'
+  | 'atomic'
+  | 'reply'
+  | 'setting'
+  | 'cancel'
+  | 'bystander'
+  | 'limit'
+  | 'hang'
+  | 'rest'
+  | 'recovery'
+  | 'crash';
+
+const EXAMPLES_PER_CHECK = 3;
+
+/** The broken promises of one run. */
+export class Findings {
+  readonly byCheck: Partial<Record<Check, string[]>> = {};
+  /** What is going on, to go with each finding. */
+  during = 'the start';
+
+  add(check: Check, what: string) {
+    const examples = (this.byCheck[check] ??= []);
+    if (examples.length < EXAMPLES_PER_CHECK) examples.push(`${what} (during ${this.during})`);
+  }
+
+  get any() {
+    return Object.keys(this.byCheck).length > 0;
+  }
+}

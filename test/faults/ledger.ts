@@ -1,0 +1,88 @@
+import type { Server } from '../support/index.js';
+import type { Check, Findings } from './findings.js';
+
+export const DATABASE = 'bank';
+
+/** No key is unique, so that a statement which is sent twice is stored twice. */
+export const SCHEMA = `
+  CREATE TABLE entries (
+    transfer int,
+    side text,
+    role text DEFAULT current_user,
+    tenant text DEFAULT coalesce(current_setting('app.tenant', true), '')
+  );
+  GRANT ALL ON entries TO PUBLIC;
+  CREATE FUNCTION post(id int, sides text) RETURNS int LANGUAGE sql AS $$
+    INSERT INTO entries SELECT id, side FROM unnest('{debit,credit}'::text[]) side
+    WHERE sides IN (side, 'both');
+    SELECT id
+  $$`;
+
+/** What its client knows. It is `unasked` until the last byte of what commits it has been sent. */
+export type Fate = 'unasked' | 'unanswered' | 'acknowledged' | 'failed';
+
+export interface Transfer {
+  readonly id: number;
+  readonly role: string;
+  readonly tenant: string;
+  /** How it was sent. */
+  readonly style: string;
+  fate: Fate;
+}
+
+const RULES: Record<Fate, { check: Check; allowed: readonly number[] }> = {
+  acknowledged: { check: 'exactly-once', allowed: [1] },
+  unanswered: { check: 'at-most-once', allowed: [0, 1] },
+  unasked: { check: 'never-asked', allowed: [0] },
+  failed: { check: 'never-asked', allowed: [0] },
+};
+
+/** What the clients asked for and were told, kept outside the database. */
+export class Ledger {
+  private readonly transfers: Transfer[] = [];
+
+  open(details: Pick<Transfer, 'role' | 'tenant' | 'style'>) {
+    const transfer: Transfer = { id: this.transfers.length, ...details, fate: 'unasked' };
+    this.transfers.push(transfer);
+    return transfer;
+  }
+
+  get size() {
+    return this.transfers.length;
+  }
+
+  get totals() {
+    const totals = { acknowledged: 0, unanswered: 0, unasked: 0, failed: 0 };
+    for (const { fate } of this.transfers) totals[fate]++;
+    return totals;
+  }
+
+  /** Compares it with what a direct connection finds. */
+  async audit(server: Server, findings: Findings) {
+    const rows = await server.sql(
+      `SELECT transfer,
+              count(*) FILTER (WHERE side = 'debit')::int AS debits,
+              count(*) FILTER (WHERE side = 'credit')::int AS credits,
+              string_agg(DISTINCT role || '/' || tenant, ' and ') AS owner
+       FROM entries GROUP BY transfer`,
+      [],
+      DATABASE,
+    );
+    const stored = new Map(rows.map((row) => [row.transfer, row]));
+    for (const { id, role, tenant, style, fate } of this.transfers) {
+      const { debits = 0, credits = 0, owner } = stored.get(id) ?? {};
+      stored.delete(id);
+      const name = `the ${fate} transfer ${id} (${style})`;
+      const copies = Math.max(debits, credits);
+      const { check, allowed } = RULES[fate];
+      if (!allowed.includes(copies)) findings.add(check, `${name} is stored ${copies} times`);
+      if (debits !== credits) {
+        findings.add('atomic', `${name} has ${debits} debits and ${credits} credits`);
+      }
+      if (owner && owner !== `${role}/${tenant}`) {
+        findings.add('setting', `${name} of ${role}/${tenant} is stored under ${owner}`);
+      }
+    }
+    for (const id of stored.keys()) findings.add('never-asked', `nobody made transfer ${id}`);
+  }
+}

@@ -1,0 +1,185 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import { type Address, type Message, msg, Replies, Wire } from '../support/index.js';
+import type { Dice } from './dice.js';
+import type { Check } from './findings.js';
+import type { Transfer } from './ledger.js';
+import type { Stage } from './stage.js';
+
+/** Messages that end in one ReadyForQuery or a Flush, and exactly what must answer them. */
+export interface Request {
+  readonly send: readonly Buffer[];
+  /** One letter for each reply. Without a final Z, the last letter occurs only once. */
+  readonly types: string;
+  /** Each has a number, the role, the tenant, and whatever else. */
+  readonly rows?: readonly (readonly string[])[];
+  readonly status?: 'I' | 'T';
+  /** Once all of it is sent, this may be committed. */
+  readonly commits?: Transfer;
+  /** Called if its Parse has succeeded, even when the rest fails. */
+  readonly onParsed?: () => void;
+}
+
+const CANCELED = '57014';
+/** Past this, `multiplexing_cancel_after` or a timeout may cancel a query unasked. */
+const MAY_TIME_OUT_MS = 1000;
+const SETTING_COLUMNS = [1, 2];
+
+/** One client connection, which checks every reply and keeps the ledger. */
+export class Line {
+  /** Its key has been used in a cancel request. */
+  cancelled = false;
+  /** It leaves in the middle of its next write. */
+  vanishing = false;
+  open = true;
+
+  private constructor(
+    readonly wire: Wire,
+    private readonly stage: Stage,
+    private readonly dice: Dice,
+  ) {}
+
+  /** Gives the SQLSTATE of a login that fails, or '' if there was none. */
+  static async dial(
+    stage: Stage,
+    dice: Dice,
+    user: string,
+    { parameters = {}, to = stage.front as Address } = {},
+  ) {
+    const line = new Line(await Wire.open(to), stage, dice);
+    const { wire } = line;
+    const logIn = async () => {
+      if (stage.options.tls && !dice.oneIn(4)) await wire.startTls();
+      return wire.logIn({ ...stage.loginOf(user), parameters });
+    };
+    const replies = await line.patiently('a login', logIn()).catch(() => undefined);
+    if (replies?.status) return line;
+    line.drop();
+    return replies?.error?.C ?? '';
+  }
+
+  /** Sends them in one write. True if all succeed. If not, it is outside a transaction, or closed. */
+  async ask(...requests: Request[]) {
+    if (!this.open) return false;
+    if (this.vanishing) return this.vanish(requests);
+    const sentAt = performance.now();
+    this.send(requests);
+    let succeeded = true;
+    let status: string | undefined;
+    for (const request of requests) {
+      const replies = await this.read(request.types.at(-1)!, request.types);
+      succeeded = this.judge(request, replies, sentAt) && succeeded;
+      if (!this.open) return false;
+      status = replies.status;
+    }
+    if (succeeded) return true;
+    if (status === undefined) await this.ask({ send: [msg.sync()], types: 'Z' });
+    else if (status !== 'I') await this.ask({ send: [msg.query('ROLLBACK')], types: 'CZ' });
+    return false;
+  }
+
+  /** Says goodbye, and checks that nothing more was on its way. */
+  async hangUp() {
+    if (!this.open) return;
+    this.wire.send(msg.terminate());
+    const { types, error } = await this.read('', 'the close');
+    if (types !== '' && error?.S !== 'FATAL') this.report('reply', `${types} came unasked`);
+    this.drop();
+  }
+
+  drop() {
+    this.open = false;
+    this.wire.destroy();
+  }
+
+  private send(requests: readonly Request[], byteCount = Infinity) {
+    let end = 0;
+    for (const { send, commits } of requests) {
+      for (const message of send) end += message.length;
+      if (commits && end <= byteCount) commits.fate = 'unanswered';
+    }
+    this.wire.send(Buffer.concat(requests.flatMap(({ send }) => send)).subarray(0, byteCount));
+  }
+
+  private async vanish(requests: readonly Request[]) {
+    const sizes = requests.flatMap(({ send }) => send).map(({ length }) => length);
+    const whole = sizes.slice(0, this.dice.between(Math.max(0, sizes.length - 3), sizes.length));
+    const total = whole.reduce((sum, size) => sum + size, 0);
+    this.send(requests, this.dice.oneIn(3) ? this.dice.between(0, total) : total);
+    await sleep(this.dice.between(0, 10));
+    this.drop();
+    return false;
+  }
+
+  private async read(last: string, what: string) {
+    const readAll = async () => {
+      const { messages } = await this.wire.readUntil(last === 'Z' || !last ? last : `${last}E`);
+      // An error ends a batch that waits on a Flush, but a Query's is followed by ReadyForQuery.
+      if (last === 'G' && messages.at(-1)?.type === 'E') {
+        messages.push(...(await this.wire.readUntil()).messages);
+      }
+      return messages;
+    };
+    const messages: Message[] = await this.patiently(what, readAll()).catch(() => []);
+    return new Replies(messages.filter(({ type }) => !'SN'.includes(type)));
+  }
+
+  private judge(request: Request, replies: Replies, sentAt: number) {
+    const { types, error, rows, status } = replies;
+    const [before] = types.split('E') as [string];
+    const complete = types === request.types;
+    const failed = error?.S === 'ERROR';
+    if (before.startsWith('1')) request.onParsed?.();
+    if (!request.types.startsWith(before) || (complete && status !== this.statusAfter(request))) {
+      return this.report('reply', `expected ${request.types}, got ${types} ${status ?? ''}`);
+    }
+    for (const [at, row] of rows.entries()) {
+      const expected = request.rows![at]!;
+      const column = expected.findIndex((value, index) => row[index] !== value);
+      if (column < 0) continue;
+      const check = SETTING_COLUMNS.includes(column) ? 'setting' : 'reply';
+      const [want, got] = [expected, row].map((values) => String(values).slice(0, 80));
+      return this.report(check, `expected the row ${want}, got ${got}`);
+    }
+    if (request.commits) {
+      if (complete || replies.tags.includes('COMMIT')) request.commits.fate = 'acknowledged';
+      else if (failed) request.commits.fate = 'failed';
+    }
+    if (complete) return true;
+    if (failed) this.judgeError(error, sentAt);
+    if (failed && /^[^E]*EZ?$/.test(types) && !(this.wire.closed && !status)) return false;
+    if (this.open && !this.stage.disrupted) {
+      this.report('bystander', `a client lost its connection: ${error?.M ?? types}`);
+    }
+    this.drop();
+    return false;
+  }
+
+  private statusAfter({ types, status = 'I' }: Request) {
+    return types.endsWith('Z') ? status : undefined;
+  }
+
+  private judgeError({ C: code, M: message }: Record<string, string>, sentAt: number) {
+    const slow = performance.now() - sentAt >= MAY_TIME_OUT_MS;
+    if (code !== CANCELED) this.report('reply', `an error that nobody earned: ${code} ${message}`);
+    else if (!this.cancelled && !slow && sentAt > this.stage.cancelsMayStrayUntil) {
+      this.report('cancel', `a client that never asked for it was cancelled: ${message}`);
+    }
+  }
+
+  private async patiently<T>(what: string, work: Promise<T>) {
+    let timer: NodeJS.Timeout | undefined;
+    const overdue = new Promise<never>((_, reject) => {
+      timer = setTimeout(() => {
+        this.report('hang', `the client with key ${this.wire.processId} still waits for ${what}`);
+        reject(new Error('overdue'));
+      }, this.stage.patienceMs);
+    });
+    return Promise.race([work, overdue]).finally(() => clearTimeout(timer));
+  }
+
+  private report(check: Check, what: string) {
+    this.stage.findings.add(check, what);
+    this.drop();
+    return false;
+  }
+}

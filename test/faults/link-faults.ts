@@ -1,0 +1,119 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import type { Direction, Relay, RelayedLink } from '../support/index.js';
+import type { Dice } from './dice.js';
+import { type Fault, type Heal, repeatedly, type Scene } from './fault.js';
+import type { Stage } from './stage.js';
+
+const DIRECTIONS: readonly Direction[] = ['toServer', 'toClient'];
+/** How long a cancel request whose link was cut may take to reach its backend. */
+const STRAY_CANCEL_MS = 1000;
+/** A server that falls silent while it is being reset is given a minute. */
+const LONGEST_SILENCE_MS = 90_000;
+
+const SHORT_TIMEOUTS = {
+  query: '2s',
+  cancel_wait: '1s',
+  idle_in_transaction: '2s',
+  client_idle: '2s',
+  server_idle: '2s',
+};
+
+/** Mostly within a few messages, and sometimes beyond a handshake or inside a long reply. */
+function someByte(dice: Dice) {
+  return dice.between(0, dice.pick([10, 200, 200, 3000]));
+}
+
+/** Plants a failure at some byte of links on both legs, old and new, for as long as it lasts. */
+function breakLinks(
+  { stage, dice }: Scene,
+  failure: 'cut' | 'stall',
+  mend: (links: readonly [RelayedLink, Relay][]) => Promise<void> | void,
+): Heal {
+  const armed = new Map<RelayedLink, Relay>();
+  const arm = (link: RelayedLink | undefined, relay: Relay) => {
+    if (!link || armed.has(link)) return;
+    armed.set(link, relay);
+    if (relay !== stage.front) stage.host.harmed.add(link);
+    link.failAfter(someByte(dice), dice.pick(DIRECTIONS), failure);
+  };
+  const previous = stage.onLink;
+  let active = true;
+  stage.cancelsMayStrayUntil = Infinity;
+  stage.onLink = (link, relay) => (active && dice.oneIn(3) ? arm : previous)(link, relay);
+  const stop = repeatedly(60, () => {
+    const relay = dice.pick([stage.front, stage.host.relay]);
+    arm(dice.pick([...relay.links, undefined]), relay);
+  });
+  return async () => {
+    active = false;
+    await stop();
+    for (const link of armed.keys()) for (const way of DIRECTIONS) link.failAfter(Infinity, way);
+    await mend([...armed]);
+    stage.cancelsMayStrayUntil = performance.now() + STRAY_CANCEL_MS;
+  };
+}
+
+/** The far end is gone, and the proxy is told nothing. Returns the socket that faces the proxy. */
+function leaveHalfOpen(stage: Stage, link: RelayedLink, relay: Relay) {
+  const [near, far] =
+    relay === stage.front ? [link.server, link.client] : [link.client, link.server];
+  link.stall();
+  far.destroy();
+  near.removeAllListeners('data');
+  near.on('end', () => near.destroy()).resume();
+  if (near.readableEnded) near.destroy();
+  return near;
+}
+
+export const LINK_FAULTS: readonly Fault[] = [
+  {
+    name: 'links are cut',
+    kind: 'disruptive',
+    // Those that were spared would be left out of the count of servers for good.
+    strike: (scene) => breakLinks(scene, 'cut', (links) => links.forEach(([link]) => link.cut())),
+  },
+  {
+    name: 'links stall',
+    kind: 'disruptive',
+    strike: (scene) =>
+      breakLinks(scene, 'stall', (links) => links.forEach(([link]) => link.resume())),
+  },
+  {
+    name: 'links are left half open, until a keepalive finds out',
+    kind: 'disruptive',
+    strike: (scene) =>
+      breakLinks(scene, 'stall', async (links) => {
+        const sockets = links.map(([link, relay]) => leaveHalfOpen(scene.stage, link, relay));
+        await sleep(scene.dice.between(100, 600));
+        for (const socket of sockets) if (!socket.destroyed) socket.resetAndDestroy();
+      }),
+  },
+  {
+    name: 'links are left half open for good',
+    kind: 'disruptive',
+    company: 'none',
+    // At other times these are off, since they would hide a hang.
+    async strike({ stage, staff, dice }) {
+      await stage.reload({ timeouts: SHORT_TIMEOUTS });
+      stage.cancelsMayStrayUntil = Infinity;
+      stage.readBackends();
+      const clientPorts = [...staff.lines.values()].map(({ wire }) => wire.socket.localPort);
+      const client = stage.front.links.find((link) => clientPorts.includes(link.client.remotePort));
+      const server = dice.pick([...stage.host.alive.values(), undefined].slice(0, 2))?.link;
+      if (server) stage.host.harmed.add(server);
+      for (const link of [client, server]) {
+        link?.failAfter(someByte(dice), dice.pick(DIRECTIONS), 'stall');
+      }
+      return async () => {
+        const sockets = [
+          client && leaveHalfOpen(stage, client, stage.front),
+          server && leaveHalfOpen(stage, server, stage.host.relay),
+        ];
+        const closed = () => sockets.every((socket) => socket?.destroyed ?? true);
+        await stage.expect('timeouts to close the silent links', closed, LONGEST_SILENCE_MS);
+        await stage.reload({ timeouts: null });
+        stage.cancelsMayStrayUntil = performance.now() + STRAY_CANCEL_MS;
+      };
+    },
+  },
+];

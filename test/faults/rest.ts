@@ -1,0 +1,70 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import { sumOf, waitFor } from '../support/index.js';
+import { admitCrowd } from './client-faults.js';
+import type { Dice } from './dice.js';
+import { DATABASE } from './ledger.js';
+import { LIMITS, type Stage, USERS, VISITOR } from './stage.js';
+import { Teller } from './teller.js';
+
+/** Whatever is not as it should be when no client is connected. */
+async function unrest({ proxy, primary, front }: Stage) {
+  const samples = await proxy.metrics();
+  const gauge = (name: string, state?: string) =>
+    sumOf(samples, `scrampool_${name}`, state ? { state } : {});
+  const backends = await primary.sql(
+    `SELECT state, pid IN (SELECT pid FROM pg_locks) AS locks FROM pg_stat_activity
+     WHERE datname = $1 AND usename <> 'postgres' AND application_name <> 'scrampool probe'`,
+    [DATABASE],
+  );
+  const idle = gauge('server_connections', 'idle');
+  const counts = {
+    'clients in the gauge': gauge('client_connections'),
+    'servers in the gauge that are not idle': gauge('server_connections') - idle,
+    'pinned clients': gauge('pinned_clients'),
+    'unfinished logins': gauge('unfinished_logins'),
+    'seconds of waiting': gauge('longest_wait_seconds'),
+    'client sockets': front.links.filter(({ server }) => !server.destroyed).length,
+    'backends that are not idle': backends.filter(({ state }) => state !== 'idle').length,
+    'backends that hold a lock': backends.filter(({ locks }) => locks).length,
+    'more backends than idle servers': backends.length - idle,
+  };
+  return Object.entries(counts)
+    .filter(([, count]) => count !== 0)
+    .map(([what, count]) => `${count} ${what}`);
+}
+
+export async function checkRest(stage: Stage) {
+  let left: string[] = [];
+  const atRest = async () => (left = await unrest(stage)).length === 0;
+  await waitFor(atRest, { timeout: stage.patienceMs }).catch((error: Error) =>
+    stage.findings.add('rest', left.join(', ') || error.message),
+  );
+}
+
+/** A slot or a seat that has leaked shows in no gauge, so this fills every limit to the brim. */
+export async function checkCapacity(stage: Stage, dice: Dice) {
+  const { findings, patienceMs } = stage;
+  for (const first of USERS) {
+    const users = USERS.flatMap((user) =>
+      Array(user === first ? LIMITS.perRole : LIMITS.inAll - LIMITS.perRole).fill(user),
+    );
+    const arrivals = await Promise.all(users.map((user) => Teller.arrive(stage, dice, user)));
+    const tellers = arrivals.filter((arrival) => typeof arrival !== 'string');
+    let begun = 0;
+    const all = Promise.all(tellers.map(async (teller) => (await teller.begin()) && begun++));
+    await Promise.race([all, sleep(patienceMs / 2, undefined, { ref: false })]);
+    if (begun < users.length) findings.add('rest', `${begun} of ${users.length} servers are left`);
+    for (const { line } of tellers) line.drop();
+  }
+  const crowds = [
+    { user: VISITOR, limit: LIMITS.visitors },
+    { user: USERS[0]!, limit: LIMITS.clients },
+  ];
+  for (const { user, limit } of crowds) {
+    await checkRest(stage);
+    if (findings.byCheck.rest) return;
+    const admitted = await admitCrowd(stage, dice, Array(limit + 2).fill(user));
+    if (admitted === limit) continue;
+    findings.add(admitted > limit ? 'limit' : 'rest', `${admitted} clients got ${limit} seats`);
+  }
+}

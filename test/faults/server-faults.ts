@@ -1,0 +1,105 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import { waitFor } from '../support/index.js';
+import { type Fault, repeatedly } from './fault.js';
+import { DATABASE } from './ledger.js';
+import { type Stage, USERS } from './stage.js';
+
+function outage(name: string, how: 'stop' | 'crash'): Fault {
+  return {
+    name,
+    kind: 'outage',
+    strike({ stage }) {
+      const { primary } = stage;
+      // A shutdown waits for a connection whose startup packet is stalled, until that is healed.
+      const stopped = stage.stopPrimary(how);
+      return () => stopped.then(() => stage.resumeWith(primary, () => primary.start()));
+    },
+  };
+}
+
+/** Puts a new standby behind the spare host's address, and waits until every worker has seen it. */
+async function addStandby(stage: Stage) {
+  const standby = await stage.startPostgres(stage.primary);
+  const { relay } = stage.hosts[1]!;
+  relay.target = standby;
+  relay.resume();
+  const probes = `SELECT FROM pg_stat_activity
+                  WHERE application_name = 'scrampool probe' AND query_start > backend_start + '0.5s'`;
+  const seen = async () => (await standby.sql(probes)).length >= stage.options.workers;
+  await stage.expect('the standby to be probed', seen);
+  return standby;
+}
+
+function failover(name: string, ending: 'stop' | 'crash' | 'hang'): Fault {
+  let standby: Stage['primary'];
+  return {
+    name,
+    kind: 'outage',
+    suits: (variant) => variant.failover,
+    async prepare({ stage }) {
+      standby = await addStandby(stage);
+    },
+    async strike({ stage }) {
+      const { primary, host } = stage;
+      if (ending !== 'stop') {
+        // As with synchronous replication, nothing is acknowledged that the standby lacks.
+        host.relay.stall();
+        for (const link of host.relay.links) host.harmed.add(link);
+        const [{ lsn } = {}] = await primary.sql('SELECT pg_current_wal_flush_lsn()::text AS lsn');
+        const replayed = 'SELECT WHERE pg_last_wal_replay_lsn() >= $1';
+        await waitFor(async () => (await standby.sql(replayed, [lsn])).length);
+      }
+      const stopped = stage.stopPrimary(ending === 'stop' ? 'stop' : 'crash').then(() => {
+        if (ending !== 'hang') host.relay.refuse();
+      });
+      return async () => {
+        await stopped;
+        await primary.destroy();
+        await stage.resumeWith(standby, () => standby.promote());
+      };
+    },
+    afterRecovery: ({ stage }) => stage.hosts[1]!.relay.refuse(),
+  };
+}
+
+export const SERVER_FAULTS: readonly Fault[] = [
+  {
+    name: 'backends are killed',
+    kind: 'disruptive',
+    strike: ({ stage, dice }) =>
+      repeatedly(150, () => {
+        const sql = `SELECT pg_terminate_backend(pid) FROM pg_stat_activity
+                     WHERE usename <> 'postgres' AND pid % 3 = $1`;
+        // It fails during an outage.
+        return stage.primary.sql(sql, [dice.between(0, 2)], DATABASE).catch(() => {});
+      }),
+  },
+  {
+    name: 'a password rotates',
+    kind: 'disruptive',
+    async strike({ stage, dice }) {
+      const [user, password] = [dice.pick(USERS), `rotated-${dice.between(0, 1e9)}`];
+      await stage.primary.sql(`ALTER ROLE ${user} PASSWORD '${password}'`);
+      stage.passwords.set(user, password);
+    },
+  },
+  {
+    name: 'the lookup source goes down',
+    kind: 'disruptive',
+    company: 'no outage',
+    async strike({ stage: { primary } }) {
+      const { user } = primary.lookup;
+      await primary.sql(`ALTER ROLE ${user} NOLOGIN`);
+      const sql = 'SELECT pg_terminate_backend(pid) FROM pg_stat_activity WHERE usename = $1';
+      await primary.sql(sql, [user]);
+      // Long enough for every cached verifier to expire.
+      const outlastCache = sleep(1200);
+      return () => outlastCache.then(() => primary.sql(`ALTER ROLE ${user} LOGIN`));
+    },
+  },
+  outage('PostgreSQL crashes', 'crash'),
+  outage('PostgreSQL restarts', 'stop'),
+  failover('the primary switches over', 'stop'),
+  failover('the primary crashes and is replaced', 'crash'),
+  failover('the primary hangs and is replaced', 'hang'),
+];

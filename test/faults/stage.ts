@@ -1,0 +1,205 @@
+import { createInterface } from 'node:readline';
+import {
+  type Certificate,
+  type Cluster,
+  defer,
+  makeAuthority,
+  makeCertificate,
+  type Relay,
+  type RelayedLink,
+  type RunningProxy,
+  startPostgres,
+  startProxy,
+  startRelay,
+  waitFor,
+} from '../support/index.js';
+import { BackendWatch, LOG_SETTINGS } from './backends.js';
+import { Findings } from './findings.js';
+import { DATABASE, Ledger, SCHEMA } from './ledger.js';
+import { type Patch, patchedBuild } from './patch.js';
+
+export interface Variant {
+  /** On both legs. A quarter of the clients go without. */
+  readonly tls: boolean;
+  readonly workers: number;
+  readonly multiplexing: boolean;
+  /** Two hosts, which are probed, in place of one. */
+  readonly failover: boolean;
+}
+
+export interface StageOptions extends Variant {
+  readonly patches?: readonly Patch[];
+  /** How long anything may take before it counts as a hang. */
+  readonly patienceMs?: number;
+}
+
+export const USERS = ['alice', 'bob'];
+/** Comes only in crowds. */
+export const VISITOR = 'visitor';
+export const MEMBER_ROLES = ['cashier', 'auditor'];
+/** The pools together want more servers than they may have. */
+export const LIMITS = { perRole: 3, inAll: 5, visitors: 3, clients: 40 };
+
+/** On a busy machine no query would count as fast, and nothing would be multiplexed. */
+const EAGER_MULTIPLEXING: Patch = {
+  file: 'session/standing.js',
+  replace: /FAST_MS = \d+/,
+  text: 'FAST_MS = 500',
+};
+
+const HOUSEKEEPING_MS = 100;
+const KEPT_LOG_CHARACTERS = 200_000;
+
+/** Clients, a relay, the proxy, a relay for each host, and PostgreSQL, in that order. */
+export class Stage {
+  readonly findings = new Findings();
+  readonly ledger = new Ledger();
+  readonly passwords = new Map([...USERS, VISITOR].map((user) => [user, `first-${user}`]));
+  /** The primary's comes first. */
+  readonly hosts: BackendWatch[] = [];
+  readonly workerPids = new Map<number, number>();
+  readonly patienceMs: number;
+  primary!: Cluster;
+  proxy!: RunningProxy;
+  front!: Relay;
+  /** Until the first fault that can cost a client its connection, none may lose it. */
+  disrupted = false;
+  /** A cut looks like the end of a cancel request, which may then still be on its way. */
+  cancelsMayStrayUntil = 0;
+  onLink: (link: RelayedLink, relay: Relay) => void = () => {};
+
+  private certificate: Certificate | undefined;
+  private primaryIsUp = true;
+  private reloads = 0;
+
+  private constructor(readonly options: StageOptions) {
+    this.patienceMs = options.patienceMs ?? 45_000;
+  }
+
+  static async build(options: StageOptions) {
+    const stage = new Stage(options);
+    await stage.openBank();
+    await stage.startProxy();
+    const timer = setInterval(() => stage.keepHouse(), HOUSEKEEPING_MS);
+    defer(() => clearInterval(timer));
+    return stage;
+  }
+
+  get host() {
+    return this.hosts[0]!;
+  }
+
+  loginOf(user: string) {
+    return { user, password: this.passwords.get(user)!, database: DATABASE };
+  }
+
+  startPostgres(standbyOf?: Cluster) {
+    return startPostgres({ settings: LOG_SETTINGS, tls: this.certificate, standbyOf });
+  }
+
+  async stopPrimary(how: 'stop' | 'crash') {
+    await this.primary[how]();
+    this.readBackends();
+    this.primaryIsUp = false;
+    this.host.forget();
+  }
+
+  async resumeWith(primary: Cluster, start: () => Promise<void>) {
+    await start();
+    if (primary !== this.primary) this.hosts.reverse();
+    this.primary = primary;
+    this.primaryIsUp = true;
+  }
+
+  readBackends() {
+    if (this.primaryIsUp) this.host.read(this.primary);
+  }
+
+  /** Waits for the proxy's answer, whichever that is. */
+  async reload(change: Parameters<RunningProxy['writeConfig']>[0]) {
+    const before = this.reloads;
+    this.proxy.writeConfig(change);
+    this.proxy.signal('SIGHUP');
+    await this.expect('a reload to end', () => this.reloads > before);
+  }
+
+  /** Waits for something that the proxy must do. */
+  async expect(what: string, probe: () => unknown, timeout = this.patienceMs) {
+    await waitFor(probe, { what, timeout }).catch((error: Error) =>
+      this.findings.add('hang', error.message),
+    );
+  }
+
+  private async openBank() {
+    if (this.options.tls) this.certificate = makeCertificate({ issuer: makeAuthority() });
+    const primary = (this.primary = await this.startPostgres());
+    const logins = [...this.passwords].map(
+      ([user, password]) =>
+        `CREATE ROLE ${user} LOGIN PASSWORD '${password}' IN ROLE ${MEMBER_ROLES.join()}`,
+    );
+    await primary.sql([...MEMBER_ROLES.map((role) => `CREATE ROLE ${role}`), ...logins].join(';'));
+    await primary.createDatabase({ name: DATABASE });
+    await primary.sql(SCHEMA, [], DATABASE);
+    for (let left = this.options.failover ? 2 : 1; left > 0; left--) {
+      const relay = await startRelay(primary, { record: false });
+      const host = new BackendWatch(relay, LIMITS, this.findings);
+      relay.onLink = (link) => {
+        host.note(link);
+        this.onLink(link, relay);
+      };
+      if (this.hosts.push(host) > 1) relay.refuse();
+    }
+  }
+
+  private async startProxy() {
+    const { certificate, options } = this;
+    const { workers, multiplexing, failover } = options;
+    const patches = [...(options.patches ?? []), ...(multiplexing ? [EAGER_MULTIPLEXING] : [])];
+    const main = patches.length > 0 ? patchedBuild(patches) : undefined;
+    const hosts = this.hosts.map(({ relay }) => `${relay.host}:${relay.port}`);
+    const { host, port } = this.host.relay;
+    const tls = certificate && { cert_file: certificate.certFile, key_file: certificate.keyFile };
+    const config = {
+      workers,
+      listen: { max_clients: LIMITS.clients, tls: tls && { ...tls, mode: 'allow' } },
+      databases: {
+        [DATABASE]: {
+          ...(failover ? { hosts } : { host, port }),
+          tls: certificate ? { ca_file: certificate.caFile } : { mode: 'disable' },
+          max_server_connections: LIMITS.inAll,
+        },
+      },
+      users: { [VISITOR]: { max_clients: LIMITS.visitors } },
+      pool: { size: LIMITS.perRole, multiplexing },
+    };
+    const proxy = (this.proxy = await startProxy(config, { server: this.primary, main }));
+    for (const line of proxy.stderr.split('\n')) this.readLog(line);
+    createInterface(proxy.child.stderr).on('line', (line) => this.readLog(line));
+    void proxy.exited.then(({ code }) => this.findings.add('crash', `it exited with ${code}`));
+    this.front = await startRelay(proxy, { record: false });
+    this.front.onLink = (link) => this.onLink(link, this.front);
+  }
+
+  private readLog(line: string) {
+    if (/"msg":"(configuration reloaded|reload failed)/.test(line)) this.reloads++;
+    if (/"code":"XX000"|"msg":"internal error|Warning: /.test(line)) {
+      this.findings.add('crash', line);
+    }
+    if (!line.includes('"a worker has started"')) return;
+    const { worker, workerPid } = JSON.parse(line);
+    if (this.workerPids.has(worker)) this.findings.add('crash', `worker ${worker} died by itself`);
+    this.workerPids.set(worker, workerPid);
+  }
+
+  /** Also keeps the harness itself from growing during a soak. */
+  private keepHouse() {
+    this.readBackends();
+    for (const { links } of [this.front, ...this.hosts.map(({ relay }) => relay)]) {
+      const open = links.filter(({ client, server }) => !client.destroyed || !server.destroyed);
+      links.splice(0, Infinity, ...open);
+    }
+    if (this.proxy.stderr.length > 2 * KEPT_LOG_CHARACTERS) {
+      this.proxy.stderr = this.proxy.stderr.slice(-KEPT_LOG_CHARACTERS);
+    }
+  }
+}
