@@ -88,11 +88,11 @@ function preparesFirst(text: fc.Arbitrary<string>) {
     ]);
 }
 
-/** Only a named statement of the protocol is sure to notice that a migration changed its result. */
+/** Only a named statement of the protocol is sure to notice that its result has changed. */
 const aroundMigrations = fc
   .subarray<Request>([
     ['close', 'S', 'evolving'],
-    ['parse', 'evolving', 'SELECT * FROM public.evolving'],
+    ['parse', 'evolving', 'SELECT * FROM evolving'],
     ['describe', 'S', 'evolving'],
   ])
   .map((start): Move => [[...start, ['bind', 'evolving'], ['execute'], ['sync']]]);

@@ -5,9 +5,10 @@ export const schema = (reader: string) => `
   CREATE SCHEMA one; CREATE SCHEMA two;
   CREATE TABLE place AS SELECT 'public' AS name;
   CREATE TABLE one.place AS SELECT 'one' AS name;
-  CREATE TABLE two.place AS SELECT 2 AS number, 'two' AS name;
+  CREATE TABLE two.place AS SELECT 'two' AS name;
   CREATE TABLE ledger (client int, amount int CHECK (amount > 0));
   CREATE TABLE evolving AS SELECT 1 AS first;
+  CREATE TABLE two.evolving AS SELECT 'other' AS shape;
   CREATE TABLE secrets AS SELECT tenant FROM unnest('{a,b,c}'::text[]) tenant;
   ALTER TABLE secrets ENABLE ROW LEVEL SECURITY;
   CREATE POLICY own ON secrets USING (tenant = current_setting('app.tenant', true));
