@@ -144,6 +144,17 @@ test('a primary that hangs is left, and is not taken back when it wakes', async 
   expect(await portOf(idle)).toBe(primary.port);
 });
 
+test('a lookup that is connecting to a hung primary moves to the new one', async () => {
+  const { primary, standby, login } = await startReplication();
+  const relay = await startRelay(primary, { record: false });
+  const proxy = await proxyFor(primary, [relay, standby], {}, { auth: { query: { timeout: 0 } } });
+  await untilHost(proxy, relay, 'primary');
+  relay.stall();
+  const connecting = proxy.connect(login);
+  await standby.promote();
+  expect(await portOf(await connecting)).toBe(standby.port);
+});
+
 test('of two primaries the present one is kept, and a new proxy refuses to guess', async () => {
   const { primary, standby, login } = await startReplication();
   const proxy = await proxyFor(primary, [standby, primary], {}, { admin: { users: [login.user] } });

@@ -4,7 +4,7 @@ import { messageOf, Refusal } from '../../../base/refusal.js';
 import type { ResolvedAuthQuery } from '../../../config/model.js';
 import { connectDriver } from '../../../server/driver.js';
 import type { Endpoint } from '../../../server/endpoint.js';
-import { ServerFailure } from '../../../server/failure.js';
+import { ServerFailure, unreachable } from '../../../server/failure.js';
 import type { HostGroup } from '../../../server/hosts.js';
 import { loadSecret } from '../../../server/secret.js';
 import { SourceFailure } from '../source.js';
@@ -41,8 +41,18 @@ export async function openLookupConnection(
   const secret = await loadSecret(target.settings).catch((error: unknown) => {
     throw new SourceFailure('refused', `auth.query: ${causeOf(error)}`);
   });
+  const attempt = new AbortController();
+  const giveUp = (): void => attempt.abort(signal.reason);
+  let stopWatching: (() => void) | undefined;
+  signal.addEventListener('abort', giveUp);
   try {
-    const endpoint = await target.group().pick(signal);
+    const group = target.group();
+    const endpoint = await group.pick(signal);
+    // A failover must not wait for a login on the old host to time out.
+    stopWatching = group.onChange(() => {
+      if (!group.isCurrent(endpoint)) attempt.abort(unreachable(`${endpoint.label} was left`));
+    });
+    if (signal.aborted) giveUp();
     const client = await connectDriver({
       endpoint,
       tls,
@@ -50,7 +60,7 @@ export async function openLookupConnection(
       database,
       parameters,
       secret,
-      signal,
+      signal: attempt.signal,
     });
     return { client, endpoint };
   } catch (error) {
@@ -60,6 +70,9 @@ export async function openLookupConnection(
       passing ? 'unreachable' : 'refused',
       `the lookup role "${user}" (auth.query) cannot connect to database "${database}": ${causeOf(error)}`,
     );
+  } finally {
+    signal.removeEventListener('abort', giveUp);
+    stopWatching?.();
   }
 }
 
