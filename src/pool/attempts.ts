@@ -9,7 +9,7 @@ export class Attempt {
   /** Whatever could make it fail has changed since it began, so its failure says nothing. */
   outdated = false;
   private readonly controller = new AbortController();
-  readonly signal = this.controller.signal;
+  readonly signal: AbortSignal = this.controller.signal;
 
   constructor(
     readonly site: Site,
