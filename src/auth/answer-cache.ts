@@ -134,6 +134,7 @@ export class AnswerCache<T> {
 
   private async ask(key: string, asker: Asker): Promise<Answer<T> & { stale?: true }> {
     const { signal, origin = '', impatient } = asker;
+    const oldest = now() - this.settings.ttl;
     let failure: SourceFailure | undefined;
     for (;;) {
       try {
@@ -141,6 +142,8 @@ export class AnswerCache<T> {
         const flight = this.flights.get(key) ?? this.launch(key, origin);
         const inOutage = now() - this.failedAt < OUTAGE_MEMORY_MS && this.staleAnswer(key);
         const answer = await flight.join(signal, inOutage ? RETRY_MS : undefined);
+        // A slow lookup that began before this login may have missed a revocation.
+        if (answer && answer.fetchedAt < oldest) continue;
         if (answer) return answer;
       } catch (error) {
         // An outage explains a login's timeout better than the timeout does.

@@ -38,3 +38,8 @@ export interface Credential {
   /** When the source was asked, by `now()`. Of two credentials, the later is the newer. */
   readonly fetchedAt: number;
 }
+
+/** The catalog has no such role, and no other source vouches for the name. */
+export function isNobody({ absent, source }: Credential): boolean {
+  return absent && source === undefined;
+}

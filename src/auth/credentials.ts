@@ -9,9 +9,9 @@ import type { Asker } from './answer-cache.js';
 import { type AuthFiles, loadAuthFiles } from './auth-files.js';
 import { CredentialCounters, type CredentialCounts } from './counters.js';
 import { CredentialMaker } from './credential-maker.js';
-import type { Credential, SourceName } from './credential.js';
+import { type Credential, isNobody, type SourceName } from './credential.js';
 import { accessRefusal } from './database-access.js';
-import { mockFor } from './mock.js';
+import { mockFor, secretOnServer } from './mock.js';
 import { revocationOf, RevocationWatch, type WatchedSession } from './revocation.js';
 import { ServerDirectory } from './server-directory.js';
 import type { ServerLookups } from './server-lookups.js';
@@ -59,6 +59,7 @@ export class Credentials {
   private readonly sweeper: NodeJS.Timeout;
   private files: AuthFiles;
   private maker!: CredentialMaker;
+  private consoleUsers!: ReadonlySet<string>;
   private revocations: RevocationWatch | undefined;
 
   /** Throws a ConfigError for a file that it cannot use. */
@@ -92,8 +93,9 @@ export class Credentials {
     physicalReplication = false,
   ): Promise<void> {
     const { role, absent, canLogin, source } = credential;
-    if (absent && database && database.force_user === undefined) {
-      throw new Refusal('28000', `role "${role}" does not exist`);
+    if (absent && database && database.force_user === undefined) throw noSuchRole(role);
+    if (isNobody(credential)) {
+      throw noSuchRole(role, 'to admit a name that is no role on the server, list it in auth.file');
     }
     if (!canLogin) throw new Refusal('28000', `role "${role}" is not permitted to log in`);
     if (source !== undefined) this.servers.of(database).noteLogin(credential);
@@ -156,8 +158,9 @@ export class Credentials {
     for (const server of this.servers) server.close();
   }
 
-  private activate({ auth }: Config): void {
+  private activate({ auth, admin }: Config): void {
     const { sessions, log } = this.options;
+    this.consoleUsers = new Set([...admin.users, ...admin.stats_users]);
     this.maker = new CredentialMaker(this.startSecret, this.files.mockSecret ?? this.startSecret);
     this.files.verifiers?.watch(log);
     this.revocations = auth.disconnect_revoked
@@ -181,7 +184,7 @@ export class Credentials {
 
     // The console's users in the file get in while PostgreSQL is down, so status_only skips them.
     const finding =
-      listed && !database
+      listed && !database && this.consoleUsers.has(role)
         ? { record: listed, absent: false, fetchedAt: now() }
         : await server.find(role, listed, asker);
     const credential = await this.maker.make(role, finding, () => this.mock(role, server));
@@ -194,7 +197,11 @@ export class Credentials {
 
   private mock(role: string, server: ServerLookups): Verifier {
     const { mockSecret, verifiers } = this.files;
-    const secret = mockSecret ?? server.query?.profile.mockSecret ?? this.startSecret;
+    const stored = server.query?.profile.mockSecret;
+    const secret =
+      mockSecret && stored
+        ? secretOnServer(role, mockSecret, stored, server.salts(verifiers !== undefined))
+        : (mockSecret ?? stored ?? this.startSecret);
     return mockFor(role, secret, server.census(verifiers?.shapes ?? []));
   }
 
@@ -213,10 +220,14 @@ export class Credentials {
     const { database, user } = session;
     const credential = await this.resolve(database, user, inBackground());
     const cause = revocationOf(session, credential);
-    if (cause !== undefined || !database) return cause;
+    if (cause !== undefined || !database || session.physicalReplication) return cause;
     const access = await this.access(database, credential, inBackground());
     return access === 'denied' ? 'CONNECT was revoked' : undefined;
   }
+}
+
+function noSuchRole(role: string, operatorNote?: string): Refusal {
+  return new Refusal('28000', `role "${role}" does not exist`, { operatorNote });
 }
 
 function inBackground(): Asker {

@@ -7,6 +7,8 @@ export const UNPROVEN_PER_SECOND = 200;
 export const UNPROVEN_BURST = 500;
 export const MAX_QUEUED_PER_ORIGIN = 2000;
 export const MAX_QUEUED = 10_000;
+/** Once the queue is half full, so that a few addresses cannot take the rest from all others. */
+export const MAX_QUEUED_PER_ORIGIN_WHEN_CROWDED = 5;
 
 export interface LookupJob {
   /** False once everyone who asked has gone. */
@@ -39,7 +41,9 @@ export class LookupQueue {
 
   addUnproven(job: LookupJob, origin: string): void {
     const jobs = this.unproven.get(origin) ?? [];
-    if (jobs.length >= MAX_QUEUED_PER_ORIGIN || this.unprovenQueued >= MAX_QUEUED) {
+    const crowded = this.unprovenQueued >= MAX_QUEUED / 2;
+    const share = crowded ? MAX_QUEUED_PER_ORIGIN_WHEN_CROWDED : MAX_QUEUED_PER_ORIGIN;
+    if (jobs.length >= share || this.unprovenQueued >= MAX_QUEUED) {
       throw new Refusal('53300', 'too many logins are waiting for a lookup', {
         operatorNote: 'the lookup queue is full: the source is slow, or many names are being tried',
       });

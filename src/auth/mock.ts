@@ -12,6 +12,8 @@ export interface ShapeCount extends VerifierShape {
   readonly roles: number;
 }
 
+export type SaltScope = 'own' | 'shared' | 'either';
+
 export function loadMockSecret(path: string): Buffer {
   let secret;
   try {
@@ -40,6 +42,21 @@ export function censusOf(secrets: readonly (StoredSecret | undefined)[]): ShapeC
 
 export function shapeOf({ iterations, salt }: Verifier): VerifierShape {
   return { iterations, saltBytes: salt.length };
+}
+
+/**
+ * A role in a catalog has another salt on each server, and one in the file has the same on all. Unknown
+ * names must do likewise, or asking for one name at two databases would show whether it is real.
+ */
+export function secretOnServer(
+  role: string,
+  shared: Buffer,
+  stored: Buffer,
+  scope: SaltScope,
+): Buffer {
+  const mix = (text: string): Buffer => createHmac('sha256', shared).update(text).digest();
+  const isOwn = scope === 'either' ? mix(`scope\0${role}`).readUInt8() < 128 : scope === 'own';
+  return isOwn ? mix(`server\0${stored.toString()}`) : shared;
 }
 
 /**

@@ -1,7 +1,7 @@
 import type { Logger } from '../base/log.js';
 import { Refusal } from '../base/refusal.js';
 import type { ResolvedDatabase } from '../config/model.js';
-import type { Credential } from './credential.js';
+import { type Credential, isNobody } from './credential.js';
 
 const CHECK_INTERVAL_MS = 1000;
 /** Notifications that arrive together lead to one pass over the sessions. */
@@ -15,13 +15,15 @@ export interface WatchedSession {
   readonly oid: number | undefined;
   /** False after a cert or trust login, which outlives the role's password. */
   readonly byPassword: boolean;
+  /** It is connected to no database, so it needs no CONNECT. */
+  readonly physicalReplication?: boolean;
   end(refusal: Refusal): void;
 }
 
 /** Why a session with this history would not be let in again. A changed password is no reason. */
 export function revocationOf(session: WatchedSession, credential: Credential): string | undefined {
   const replaced = credential.oid !== undefined && credential.oid !== session.oid;
-  if (session.oid !== undefined && (credential.absent || replaced)) {
+  if (isNobody(credential) || (session.oid !== undefined && (credential.absent || replaced))) {
     return 'the role was dropped or renamed';
   }
   if (!credential.canLogin) return 'the role is NOLOGIN';
@@ -58,8 +60,8 @@ export class RevocationWatch {
   private check(): void {
     const groups = new Map<string, WatchedSession[]>();
     for (const session of this.sessions()) {
-      const { database, user, oid, byPassword } = session;
-      const key = `${database?.name ?? ''}\0${user}\0${oid}\0${byPassword}`;
+      const { database, user, oid, byPassword, physicalReplication } = session;
+      const key = `${database?.name ?? ''}\0${user}\0${oid}\0${byPassword}\0${physicalReplication}`;
       const group = groups.get(key);
       if (group) group.push(session);
       else if (!this.checking.has(key)) groups.set(key, [session]);

@@ -9,7 +9,7 @@ import type { CredentialCounters } from './counters.js';
 import type { Credential, SourceName } from './credential.js';
 import { AccessCache } from './database-access.js';
 import { LookupQueue } from './lookup-queue.js';
-import { MAX_SHAPES, type ShapeCount, shapeOf } from './mock.js';
+import { MAX_SHAPES, type SaltScope, type ShapeCount, shapeOf } from './mock.js';
 import { HttpSource } from './sources/http.js';
 import type { LookupTarget } from './sources/query/connections.js';
 import { NotifyListener } from './sources/query/notify-listener.js';
@@ -139,6 +139,12 @@ export class ServerLookups {
     const profile = this.statusOnly ? undefined : this.query?.profile;
     const own = [...(profile?.shapes ?? []), ...this.learnedShapes.values()];
     return [...fileShapes, ...(profile && own.length === 0 ? [profile.defaultShape] : own)];
+  }
+
+  /** Whether real roles have a salt of this server's own, one that all servers share, or either. */
+  salts(withFile: boolean): SaltScope {
+    if (this.statusOnly) return 'shared';
+    return withFile || this.fromHttp ? 'either' : 'own';
   }
 
   /** The cached roles, and those of the file that have logged in. */

@@ -4,7 +4,12 @@ import type { ServerTls } from '../config/model.js';
 import type { ServerTlsSession } from '../net/tls-connect.js';
 import { Frontend } from '../protocol/codes.js';
 import { FieldReader, int32, message } from '../protocol/message.js';
-import { ClientExchange, MAX_MESSAGE_BYTES, ScramError } from '../scram/index.js';
+import {
+  ClientExchange,
+  MAX_MESSAGE_BYTES,
+  SCRAM_SHA_256_PLUS,
+  ScramError,
+} from '../scram/index.js';
 import { keysOfPassword } from './derived-keys.js';
 import { keyMismatch, noSecret, type ServerFailure, tlsFailure, violation } from './failure.js';
 import type { ServerSecret } from './secret.js';
@@ -24,13 +29,11 @@ type State =
 
 /** Our side of a server's authentication requests: one method, in order, to its end. */
 export class Authentication {
+  /** Whether the login is tied to the server's certificate. */
+  bound = false;
   private state: State = { awaits: 'method' };
 
   constructor(private readonly options: AuthenticationOptions) {}
-
-  get begun(): boolean {
-    return this.state.awaits !== 'method';
-  }
 
   get done(): boolean {
     return this.state.awaits === 'nothing';
@@ -109,6 +112,7 @@ export class Authentication {
       requireChannelBinding: channelBinding === 'require',
     });
     const { mechanism, clientFirst } = exchange.start(offered);
+    this.bound = mechanism === SCRAM_SHA_256_PLUS;
     this.state = { awaits: 'challenge', exchange };
     return message(Frontend.Password, mechanism, int32(clientFirst.length), clientFirst);
   }
@@ -143,7 +147,7 @@ export class Authentication {
     switch (error.failure) {
       case 'key-mismatch':
         return keyMismatch(
-          `the server's verifier for role "${this.options.user}" differs from the one that our keys belong to: its password was set again, or the verifier file, the lookup or scram_keys holds another salt`,
+          `the server's verifier for role "${this.options.user}" differs from the one that our keys belong to: its password was set again or has expired, the role is gone, or the verifier file, the lookup or scram_keys holds another salt`,
         );
       case 'channel-binding':
         return tlsFailure(

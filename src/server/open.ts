@@ -84,22 +84,29 @@ async function attempt(
   } catch (error) {
     transport?.link.destroy();
     const failure = asFailure(error, signal);
-    return { failure, turnsOnEncryption: failure.kind === 'tls' || isByRule(failure) };
+    return { failure, turnsOnEncryption: failure.kind === 'tls' || isDenial(failure) };
   }
 
-  /** A failed channel binding has the same SQLSTATE, and must not lead to a login without one. */
-  function isByRule({ kind, code }: ServerFailure): boolean {
+  /** Unlike libpq, a failed channel binding (28000) does not lead to a login without one. */
+  function isDenial({ kind, code }: ServerFailure): boolean {
+    if (!authentication || authentication.done) return false;
     if (encryption === 'if-offered' && !transport?.tls) return false;
-    return kind === 'refused' && code === '28000' && authentication?.begun === false;
+    if (kind === 'key-mismatch') return true;
+    return kind === 'refused' && code === '28000' && !authentication.bound;
   }
 }
 
 /** Reports the attempt that got further, and notes the other. */
 function bothFailed(first: FailedAttempt, second: FailedAttempt, how: Encryption): FailedAttempt {
-  const { failure } = second.turnsOnEncryption ? first : second;
+  const { failure } = progress(second) > progress(first) ? second : first;
   const again = how === 'none' ? 'without TLS' : 'with TLS';
   const note = `${first.failure.operatorNote}; then, ${again}: ${second.failure.operatorNote}`;
   return { failure: failure.noting(() => note), turnsOnEncryption: false };
+}
+
+function progress({ failure, turnsOnEncryption }: FailedAttempt): number {
+  if (failure.kind === 'key-mismatch') return 2;
+  return turnsOnEncryption ? 0 : 1;
 }
 
 function backendOf(transport: Transport, greeting: Greeting, tls: ServerTls): Backend {

@@ -38,6 +38,7 @@ function secretOf(password: string): ServerSecret {
 async function readPassword(file: string): Promise<string> {
   const text = await readTextFileAsync(file, MAX_PASSWORD_FILE_BYTES);
   const password = text.replace(/(?<![\r\n])[\r\n]+$/, '');
+  if (password.includes('\ufffd')) throw new Error(`${file} is not UTF-8; save it as UTF-8`);
   if (password === '') throw new Error(`${file} is empty`);
   return password;
 }

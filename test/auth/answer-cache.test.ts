@@ -3,6 +3,7 @@ import { AnswerCache, MAX_UNPROVEN_ENTRIES } from '../../src/auth/answer-cache.j
 import {
   LookupQueue,
   MAX_CONCURRENT_LOOKUPS,
+  MAX_QUEUED,
   MAX_QUEUED_PER_ORIGIN,
   UNPROVEN_BURST,
   UNPROVEN_PER_SECOND,
@@ -158,4 +159,29 @@ test('lets go of answers that are long out of use', async () => {
   await pass(602_000);
   cache.sweep();
   expect([...cache.answers()]).toEqual([]);
+});
+
+test('a login that joins a slow lookup gets no answer older than the TTL', async () => {
+  const { get, hold } = setUp();
+  const held = hold();
+  const early = get('a');
+  await pass(1001);
+  const late = get('a');
+  held[0]!('old');
+  await pass(0);
+  held[1]?.('new');
+  expect([await early, await late]).toEqual(['old', 'new']);
+});
+
+test('a few addresses cannot fill the queue against a newcomer', async () => {
+  const { source, get, hold } = setUp();
+  const held = hold();
+  for (let index = 0; index < 2 * MAX_QUEUED; index++) {
+    get(`guess ${index}`, { origin: `flood ${index % 20}` }).catch(() => {});
+  }
+  const newcomer = get('newcomer', { origin: 'elsewhere' });
+  source.answer = async () => 'found';
+  for (const end of held) end('');
+  await pass(0);
+  expect(await newcomer).toBe('found');
 });

@@ -6,12 +6,15 @@ import { SourceFailure } from '../../src/auth/sources/source.js';
 import { formatVerifier, makeVerifier } from '../../src/scram/index.js';
 import {
   fuzz,
+  makeAuthority,
+  makeCertificate,
   postgres,
   scalar,
   scrampool,
   startProxy,
   uniqueName,
   waitFor,
+  Wire,
 } from '../support/index.js';
 import {
   becomes,
@@ -217,6 +220,10 @@ test('a managed service, with no pg_authid and no plain password anywhere', asyn
     await postgres.sql(sql!.replace('$role', app.login.user));
     expect(await outcome(proxy, app.login)).toBe(expected);
   }
+  for (const database of ['scrampool', 'not configured']) {
+    const dropped = await challengeFor(proxy, app.login.user);
+    expect(await challengeFor(proxy, app.login.user, database)).toEqual(dropped);
+  }
 });
 
 test("the lookup role's password_file is read anew for each connection", async () => {
@@ -227,4 +234,49 @@ test("the lookup role's password_file is read anew for each connection", async (
   expect(await outcome(proxy, login)).toBe('08004');
   proxy.dir.write('password', `${lookup.password}\n`);
   await becomes('ok', proxy, login);
+});
+
+test('an https service gets the token only if a trusted authority vouches for it', async () => {
+  const authority = makeAuthority();
+  const login = await newLogin();
+  const services = await Promise.all(
+    [{ issuer: authority }, { issuer: authority, names: ['elsewhere.test'] }, {}].map((options) =>
+      startVerifierService(makeCertificate(options)),
+    ),
+  );
+  for (const { answers } of services) {
+    answers.set(login.user, { verifier: await verifierOf(login.user) });
+  }
+  const [trusted, ...others] = services;
+  const proxy = await startProxy(
+    { auth: { query: null, http: { url: trusted!.url, token_file: 'token' } } },
+    { files: { token: 'the-token' }, env: { NODE_EXTRA_CA_CERTS: authority.certFile } },
+  );
+  expect(await outcome(proxy, login)).toBe('ok');
+  for (const { url, requests } of others) {
+    await proxy.reload({ auth: { http: { url } } });
+    const seen = proxy.logs.length;
+    const wire = await Wire.open(proxy);
+    const waiting = wire.logIn(login);
+    await proxy.waitForLog(/auth.http is unreachable: .*(certificate|altnames)/, seen);
+    wire.destroy();
+    expect((await waiting).status).toBeUndefined();
+    expect(requests).toEqual([]);
+  }
+});
+
+test('the lookups of an address that tries many names wait, and its real role gets in', async () => {
+  const service = await startVerifierService();
+  const login = await newLogin();
+  service.answers.set(login.user, { verifier: await verifierOf(login.user) });
+  const proxy = await startProxy({ auth: { query: null, http: { url: service.url } } });
+  expect(await outcome(proxy, login)).toBe('ok');
+  const guess = (index: number) => challengeFor(proxy, `guess ${index}`);
+  for (let index = 0; index < 52; index++) await guess(index);
+
+  const startedAt = performance.now();
+  const flood = Promise.all(Array.from({ length: 10 }, (_, index) => guess(100 + index)));
+  expect(await outcome(proxy, login)).toBe('ok');
+  await flood;
+  expect(performance.now() - startedAt).toBeGreaterThan(200);
 });

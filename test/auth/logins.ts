@@ -1,6 +1,8 @@
 import { createServer, type IncomingMessage, type ServerResponse } from 'node:http';
+import { TLSSocket } from 'node:tls';
 import {
   type Address,
+  type Certificate,
   connect,
   listen,
   type Login,
@@ -53,7 +55,7 @@ export async function newLogin(
 }
 
 /** A service for `auth.http`. An answer is a JSON body, a status, or a handler. */
-export async function startVerifierService() {
+export async function startVerifierService(certificate?: Certificate) {
   const answers = new Map<string, object | number | ((response: ServerResponse) => unknown)>();
   const requests: { role: string; server: string | null; authorization?: string }[] = [];
   const http = createServer((request: IncomingMessage, response) => {
@@ -65,6 +67,9 @@ export async function startVerifierService() {
     else if (typeof answer === 'number') response.writeHead(answer).end();
     else response.end(JSON.stringify(answer));
   });
-  const { host, port } = await listen((socket) => http.emit('connection', socket));
-  return { url: `http://${host}:${port}/verifier`, answers, requests };
+  const { host, port } = await listen((socket) => {
+    const secure = certificate && new TLSSocket(socket, { isServer: true, ...certificate });
+    http.emit('connection', secure ?? socket);
+  });
+  return { url: `${certificate ? 'https' : 'http'}://${host}:${port}/verifier`, answers, requests };
 }

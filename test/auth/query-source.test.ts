@@ -91,6 +91,26 @@ test('mocks look like the real verifiers, alike on every replica, and each serve
   expect(await challengeFor(one, 'unknown too', 'other')).not.toEqual(mock);
   expect(await outcome(one, login)).toBe('ok');
   expect(await outcome(one, { ...login, database: 'other' })).toBe('ok');
+
+  // A real role's salt differs between servers, unless the role is in the file.
+  const auth = { mock_secret_file: 'secret' };
+  for (const proxy of [one, two]) {
+    proxy.dir.write('secret', 'a secret of enough length');
+    await proxy.reload({ auth });
+  }
+  const names = Array.from({ length: 24 }, (_, index) => `unknown ${index}`);
+  const sameEverywhere = async () => {
+    const salts = (database: string) =>
+      Promise.all(names.map(async (name) => (await challengeFor(one, name, database)).salt));
+    const [here, nowhere] = [await salts('postgres'), await salts('not configured')];
+    return here.filter((salt, index) => salt.equals(nowhere[index]!)).length;
+  };
+  expect(await sameEverywhere()).toBe(0);
+  expect(await challengeFor(one, 'unknown', 'other')).not.toEqual(mock);
+  expect(await challengeFor(two, 'unknown')).toEqual(await challengeFor(one, 'unknown'));
+  one.dir.write('users', '"listed" "password"');
+  await one.reload({ auth: { file: 'users' } });
+  expect([0, names.length]).not.toContain(await sameEverywhere());
 });
 
 describe('other ways to ask', async () => {

@@ -10,6 +10,7 @@ import {
   startProxy,
   uniqueName,
   waitFor,
+  Wire,
 } from '../support/index.js';
 import { becomes, newLogin, outcome } from './logins.js';
 
@@ -197,4 +198,71 @@ test('disconnect_revoked ends the sessions of revoked roles, and no others', asy
     });
   }
   for (const client of bystanders) expect(await scalar(client, 'SELECT 1')).toBe(1);
+});
+
+describe('logins without a password, under disconnect_revoked', async () => {
+  const [forced, operator] = [await newLogin(), await newLogin()];
+  const server = { host: postgres.host, port: postgres.port };
+  const proxy = await startProxy(
+    {
+      databases: {
+        [guarded]: server,
+        forced: {
+          ...server,
+          dbname: 'postgres',
+          force_user: forced.user,
+          password: forced.password,
+        },
+      },
+      auth: { disconnect_revoked: true, cache: { ttl: 0 }, hba_file: 'hba', file: 'users' },
+      admin: { users: [operator.user] },
+    },
+    {
+      files: {
+        hba: 'host replication all all scram-sha-256\nhost all all all trust',
+        users: '"listed" ""',
+      },
+    },
+  );
+
+  test('DROP ROLE also shuts the console and a force_user database', async () => {
+    const logins = ['scrampool', 'forced'].map((database) => ({ ...operator, database }));
+    const clients = await Promise.all(logins.map((login) => proxy.connect(login)));
+    await change('DROP ROLE $role', operator);
+    for (const login of logins) expect((await failure(proxy.connect(login))).code).toBe('28000');
+    for (const { errors } of clients) await waitFor(() => errors.length > 0);
+  });
+
+  test('a name that is no role gets in if the file lists it', async () => {
+    expect(await outcome(proxy, { user: 'listed', password: '', database: 'forced' })).toBe('ok');
+  });
+
+  test('physical replication needs no CONNECT', async () => {
+    const login = { ...(await newLogin({ attributes: 'REPLICATION' })), database: guarded };
+    const wire = await Wire.connect(proxy, { ...login, parameters: { replication: 'true' } });
+    // Two more sessions that end show that two passes over the sessions have been made.
+    for (let pass = 0; pass < 2; pass++) {
+      const witness = { ...(await newLogin()), database: 'forced' };
+      const { errors } = await proxy.connect(witness);
+      await change('ALTER ROLE $role NOLOGIN', witness);
+      await waitFor(() => errors.length > 0);
+    }
+    expect((await wire.query('IDENTIFY_SYSTEM')).status).toBe('I');
+  });
+});
+
+test('a notification reaches the cache of every worker', async () => {
+  const channel = uniqueName('roles');
+  const workers = 2;
+  const proxy = await startProxy({
+    workers,
+    auth: { cache: { ttl: '1h', notify_channel: channel } },
+  });
+  await waitFor(() => proxy.output.split('listening for credential changes').length > workers);
+  const login = await newLogin();
+  const lookups = () => proxy.metric('scrampool_credential_lookups_total');
+  await waitFor(async () => (await outcome(proxy, login)) && (await lookups()) === workers);
+  await change(`ALTER ROLE $role NOLOGIN; NOTIFY ${channel}, '$role'`, login);
+  await waitFor(async () => (await outcome(proxy, login)) && (await lookups()) === 2 * workers);
+  for (let turn = 0; turn < 2 * workers; turn++) expect(await outcome(proxy, login)).toBe('28000');
 });

@@ -16,6 +16,7 @@ import {
   scalar,
   startPostgres,
   startProxy,
+  startRelay,
   uniqueName,
   Wire,
 } from '../support/index.js';
@@ -60,6 +61,16 @@ describe('TLS toward clients', async () => {
     await bare.startTls({ ALPNProtocols: undefined }, { direct: true }).catch(() => {});
     expect((await bare.logIn(login)).types).toBe('');
     await proxy.waitForLog('ALPN');
+  });
+
+  test('psql starts directly and binds, where its version can', async () => {
+    const relay = await startRelay(proxy);
+    const first = new Promise<Buffer>((resolve) => {
+      relay.onLink = ({ client }) => client.once('data', resolve);
+    });
+    const direct = { ...bound, PGSSLNEGOTIATION: 'direct', PGMAXPROTOCOLVERSION: '3.2' };
+    expect(await whoAmI(relay, direct)).toBe(login.user);
+    expect((await first)[0]).toBe((await postgres.majorVersion()) >= 17 ? 0x16 : 0);
   });
 
   test('refuses TLS 1.1', async () => {

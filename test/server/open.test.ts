@@ -18,6 +18,7 @@ import {
   makeCertificate,
   msg,
   postgres,
+  psql,
   scalar,
   startPostgres,
   startRelay,
@@ -37,6 +38,9 @@ const server = await startPostgres({
     'hostnossl all plain_only all scram-sha-256',
     'hostssl all by_certificate all cert',
     'host all trusted all trust',
+    'hostssl all trusted_in_tls all trust',
+    'hostnossl all trusted_in_plain all trust',
+    'host all trusted_in_tls,trusted_in_plain all scram-sha-256',
     'host all hashed all md5',
     'host all in_clear all password',
     'host all app,rotated all scram-sha-256',
@@ -61,6 +65,9 @@ const app = await role('app');
 const tlsOnly = await role('tls_only');
 const plainOnly = await role('plain_only');
 const trusted = await role('trusted');
+const wrongPasswords = [await role('trusted_in_tls'), await role('trusted_in_plain')].map(
+  (login) => ({ ...login, password: 'wrong' }),
+);
 const NONE = { secret: { kind: 'none' } } as const;
 
 describe('logging in', () => {
@@ -164,6 +171,50 @@ describe('tls.mode', () => {
     expect(rows).toEqual([{ ssl: encrypted }]);
   });
 
+  test.each(['disable', 'allow', 'prefer', 'require', 'verify-ca', 'verify-full'] as const)(
+    '%s ends as it does in psql',
+    async (mode) => {
+      const encrypted = 'SELECT ssl::text FROM pg_stat_ssl WHERE pid = pg_backend_pid()';
+      async function compare(login: Login, root: string | undefined) {
+        const env = { PGSSLMODE: mode, PGSSLROOTCERT: root ?? `${ca_file}.missing` };
+        const expected = (await psql(server, login, encrypted, { env })).stdout.trim();
+        const actual = await open(server, login, { tls: { mode, ca_file: root } }).then(
+          ({ addresses }) => String(addresses.tls !== undefined),
+          () => '',
+        );
+        expect(actual, `${login.user} with ${root}`).toBe(expected);
+      }
+      for (const login of [app, tlsOnly, plainOnly, ...wrongPasswords]) {
+        await Promise.all(
+          [undefined, ca_file, stranger.certFile].map((root) => compare(login, root)),
+        );
+      }
+    },
+  );
+
+  test('a wrong password is reported, whichever attempt found it', async () => {
+    for (const mode of ['allow', 'prefer'] as const) {
+      for (const login of [app, tlsOnly, plainOnly]) {
+        const wrong = { ...login, password: 'wrong' };
+        expect(await refusal(server, wrong, { tls: { mode } })).toMatch(/^key-mismatch/);
+      }
+    }
+  });
+
+  test('min_version and ciphers', async () => {
+    const old = await startPostgres({
+      tls: makeCertificate(),
+      settings: { ssl_max_protocol_version: 'TLSv1.2' },
+    });
+    const ciphers = 'ECDHE-ECDSA-CHACHA20-POLY1305';
+    const { addresses } = await open(old, old.superuser, { tls: { mode: 'require', ciphers } });
+    expect(addresses.tls).toBe(`TLSv1.2/${ciphers}`);
+    for (const demand of [{ min_version: 'TLSv1.3' }, { ciphers: 'AES128-SHA' }] as const) {
+      const tls = { mode: 'require', ...demand } as const;
+      expect(await refusal(old, old.superuser, { tls })).toMatch(/^tls: /);
+    }
+  });
+
   test('the stricter modes never fall back', async () => {
     expect(await refusal(server, tlsOnly, { tls: { mode: 'disable' } })).toMatch(/pg_hba.conf/);
     expect(await refusal(server, plainOnly, { tls: { mode: 'require' } })).toMatch(/pg_hba.conf/);
@@ -176,6 +227,7 @@ describe('tls.mode', () => {
     [{ mode: 'verify-full', ca_file }, true],
     [{ mode: 'verify-full', ca_file, server_name: 'one.db.test' }, true],
     [{ mode: 'verify-full', ca_file, server_name: 'two.one.db.test' }, false],
+    [{ mode: 'verify-full', ca_file, server_name: 'db.test' }, false],
     [{ mode: 'verify-full', ca_file, server_name: '192.0.2.1' }, false],
     [{ mode: 'verify-full', ca_file, server_name: 'localhost' }, false],
     [{ mode: 'verify-full', ca_file: stranger.certFile }, false],
@@ -279,6 +331,13 @@ test('loads each kind of configured secret', async () => {
   const dir = tempDir();
   const password_file = dir.write('password', '\uFEFF two words \r\n');
   expect(await loadSecret({ password_file })).toMatchObject({ password: ' two words ' });
+  dir.write('password', Buffer.from('\uFEFFpässword\r\n', 'utf16le'));
+  expect(await loadSecret({ password_file })).toMatchObject({ password: 'pässword' });
+  dir.write('password', Buffer.from('pässword', 'latin1'));
+  expect((await failure(loadSecret({ password_file }))).cause).toHaveProperty(
+    'message',
+    expect.stringContaining('not UTF-8'),
+  );
   dir.write('password', '\n');
   await expect(loadSecret({ password_file })).rejects.toMatchObject({ kind: 'no-secret' });
   const secret = await keysOf(app);

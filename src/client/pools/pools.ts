@@ -174,7 +174,8 @@ export class Pools {
       for (const { user, oid, byPassword, client } of pool.members()) {
         if (!client) continue;
         const end = (refusal: Refusal): void => client.terminate(refusal);
-        yield { database: pool.resolved, user, oid, byPassword, end };
+        const physicalReplication = client.replication === 'physical';
+        yield { database: pool.resolved, user, oid, byPassword, physicalReplication, end };
       }
     }
   }
