@@ -17,6 +17,7 @@ export function runWorker(): void {
     allot: (account, allotment) => budget.allot(account, allotment),
     cancel: async (key) => (await started).registry.cancelHere(key),
     throttle: async (event) => void (await started).door.throttle.apply(event),
+    hosts: async () => (await started).hosts.snapshot(),
     vacate: async (hostsId, dbname) => (await started).pools.vacate(hostsId, dbname),
     lendKey: async (ring) => (await started).pools.lendKey(ring),
     snapshot: async () => (await started).snapshot(),

@@ -10,6 +10,7 @@ import type { Siblings } from '../client/pools/pools.js';
 import type { Config } from '../config/model.js';
 import type { Listener } from '../net/listener.js';
 import type { Allotment, Claim } from '../pool/budget.js';
+import type { HostSnapshot } from '../server/hosts.js';
 
 /** What makes a new worker like the others. */
 export interface Briefing {
@@ -31,6 +32,7 @@ export interface WorkerCalls extends Service {
   cancel(key: CancelKey): Promise<boolean>;
   throttle(event: ThrottleEvent): Promise<void>;
   vacate(hostsId: string, dbname: string): Promise<void>;
+  hosts(): Promise<HostSnapshot[]>;
   lendKey(ring: KeyRing): Promise<SharedKey | undefined>;
 }
 

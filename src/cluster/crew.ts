@@ -176,7 +176,9 @@ export class Crew {
     // Loaded only now, since the parent has no other use for a database driver.
     const reclaim = import('./orphans.js')
       .then(({ Orphans }) => {
-        const orphans = new Orphans(this.config, log);
+        const orphans = new Orphans(this.config, log, () =>
+          this.ask(async ({ channel }) => (await promptly(channel.call('hosts'))) ?? []),
+        );
         return holdings.reclaim((trace) => orphans.exited(trace));
       })
       .finally(() => this.reclaims.delete(reclaim));

@@ -8,6 +8,7 @@ import { resolveDatabase } from '../config/resolve.js';
 import { int32 } from '../protocol/message.js';
 import { sendCancel } from '../server/cancel.js';
 import { connectDriver } from '../server/driver.js';
+import type { HostSnapshot } from '../server/hosts.js';
 import { loadSecret } from '../server/secret.js';
 
 const POLL_MS = 100;
@@ -26,6 +27,8 @@ export class Orphans {
   constructor(
     private readonly config: Config,
     private readonly log: Logger,
+    /** What each living worker knows. */
+    private readonly hosts: () => Promise<HostSnapshot[][]>,
   ) {}
 
   exited(trace: BackendTrace | undefined): Promise<void> {
@@ -35,7 +38,10 @@ export class Orphans {
     if (!remaining) {
       const orphans = (remaining = new Map<BackendTrace, () => void>());
       this.byServer.set(server, orphans);
-      queueMicrotask(() => void this.seeOut(trace, orphans));
+      queueMicrotask(() => {
+        void this.seeOut(trace, orphans);
+        void this.writeOffIfLeft(trace.endpoint.label, orphans);
+      });
     }
     return new Promise((resolve) => remaining.set(trace, resolve));
   }
@@ -55,9 +61,25 @@ export class Orphans {
       );
       await cancelAll(remaining.keys());
       await sleep(UNWATCHED_GRACE_MS);
-      for (const resolve of remaining.values()) resolve();
+      takeAsGone(remaining);
     } finally {
       void watcher?.end().catch(() => {});
+    }
+  }
+
+  /** Slots that are held for a host that hangs would keep its successor from serving. */
+  private async writeOffIfLeft(
+    label: string,
+    remaining: Map<BackendTrace, () => void>,
+  ): Promise<void> {
+    const hasLeft = (hosts: HostSnapshot[]): boolean =>
+      hosts.some(({ host, up }) => host === label && up === false) && hosts.some(({ up }) => up);
+    while (remaining.size > 0) {
+      if ((await this.hosts().catch(() => [])).some(hasLeft)) {
+        void cancelAll(remaining.keys());
+        takeAsGone(remaining);
+      }
+      await sleep(POLL_MS);
     }
   }
 
@@ -73,6 +95,11 @@ export class Orphans {
       signal: AbortSignal.timeout(STEP_LIMIT_MS),
     });
   }
+}
+
+function takeAsGone(remaining: Map<BackendTrace, () => void>): void {
+  for (const resolve of remaining.values()) resolve();
+  remaining.clear();
 }
 
 async function watch(watcher: pg.Client, remaining: Map<BackendTrace, () => void>): Promise<void> {

@@ -1,5 +1,6 @@
 import type pg from 'pg';
 import { expect, test } from 'vitest';
+import { killWorker, workerPids } from '../cluster/processes.js';
 import {
   type Address,
   type Cluster,
@@ -153,6 +154,22 @@ test('a lookup that is connecting to a hung primary moves to the new one', async
   const connecting = proxy.connect(login);
   await standby.promote();
   expect(await portOf(await connecting)).toBe(standby.port);
+});
+
+test("a dead worker's servers on a hung primary do not hold up the new one", async () => {
+  const { primary, standby, login } = await startReplication();
+  const relay = await startRelay(primary, { record: false });
+  const proxy = await proxyFor(primary, [relay, standby], {}, { workers: 2, pool: { size: 1 } });
+  const holder = await proxy.connect(login);
+  await holder.query('BEGIN');
+  const { pid } = await proxy.waitForLog('client logged in');
+  const [worker] = [...workerPids(proxy)].find(([, workerPid]) => workerPid === pid)!;
+  relay.stall();
+  killWorker(proxy, worker);
+  await untilDown(proxy, relay);
+  await standby.promote();
+  const serve = async () => expect(await portOf(await proxy.connect(login))).toBe(standby.port);
+  expect(await millisecondsOf(serve)).toBeLessThan(FAILOVER_MS);
 });
 
 test('of two primaries the present one is kept, and a new proxy refuses to guess', async () => {

@@ -48,13 +48,13 @@ export class Run {
     return run;
   }
 
-  /** Each fault leads one round, and up to two others join it. The first finding ends the lap. */
-  async lap(goOn = () => true) {
+  /** Each fault leads one round, and up to two others join it. By default, a finding ends the lap. */
+  async lap(goOn = () => !this.stage.findings.any) {
     const { dice, faults, stage } = this;
     const harmless = faults.filter(({ kind }) => kind === 'harmless');
     if (!stage.disrupted) await this.round(harmless);
     for (const leader of dice.shuffle(faults)) {
-      if (stage.findings.any || !goOn()) return;
+      if (!goOn()) return;
       const round = [leader];
       for (const other of dice.shuffle(faults).slice(0, dice.between(0, 2))) {
         if (round.every((fault) => getOn(fault, other) && getOn(other, fault))) round.push(other);
@@ -99,7 +99,7 @@ export class Run {
     const enough = stage.ledger.size + TRANSFERS_BETWEEN_ROUNDS;
     await stage.expect(
       'the load to pick up',
-      () => stage.findings.any || stage.ledger.size >= enough,
+      () => stage.findings.byCheck.crash || stage.ledger.size >= enough,
     );
     const heals: (Heal | void)[] = [];
     for (const fault of faults) {

@@ -27,17 +27,19 @@ test(
     const minutes = () => (performance.now() - start) / 60_000;
     const timers = [
       setInterval(() => {
-        if (!findings.any) for (const { pid, samples } of watched) samples.push(usageOf(pid));
+        if (!findings.byCheck.crash)
+          for (const { pid, samples } of watched) samples.push(usageOf(pid));
       }, SAMPLE_MS),
       setInterval(() => {
         const latest = watched.map(({ name, samples }) => `${name} ${show(samples.at(-1)!)}`);
+        if (findings.any) latest.push(JSON.stringify(findings.byCheck));
         console.log(`${minutes().toFixed(0)} min: ${latest.join('; ')}`);
       }, REPORT_MS),
     ];
     const stopWatching = () => timers.forEach(clearInterval);
     defer(stopWatching);
 
-    const goOn = () => minutes() < MINUTES && !findings.any;
+    const goOn = () => minutes() < MINUTES && !findings.byCheck.crash;
     while (goOn()) await run.lap(goOn);
     stopWatching();
 
