@@ -49,14 +49,28 @@ function roundTrips(text: fc.Arbitrary<string>, extended: fc.Arbitrary<Request[]
   return mix([3, piece], [1, some(piece, 4).map((all) => all.flat())]).map((it): Move => [it]);
 }
 
+/**
+ * A name and a text for a Parse. SQL's EXECUTE reaches only some names, and these get no text that
+ * is about statements or savepoints: it would pin, and PostgreSQL itself may end the session.
+ */
+function definitions(text: fc.Arbitrary<string>) {
+  const executable = text.filter(
+    (it) => !/^(SAVEPOINT|RELEASE|ROLLBACK TO|PREPARE|EXECUTE|DEALLOCATE|DISCARD)/.test(it),
+  );
+  return fc.oneof(
+    fc.tuple(pick(sql.STATEMENT_NAMES), executable),
+    fc.tuple(pick(['', 'other']), text),
+  );
+}
+
 function statementRequests(text: fc.Arbitrary<string>) {
-  const name = pick(['', ...sql.STATEMENT_NAMES]);
+  const name = pick(['', 'other', ...sql.STATEMENT_NAMES]);
   const portal = pick(['', '', 'p']);
   const values = pick([[], [], [], ['1']]).map((it) => [...it]);
   const one = (request: fc.Arbitrary<Request>) => request.map((it) => [it]);
   const is = fc.constant;
   return mix<Request[]>(
-    [6, one(fc.tuple(is('parse'), name, text))],
+    [6, definitions(text).map((it) => [['parse', ...it]])],
     [1, one(fc.tuple(is('parse'), name, is('SELECT $1'), fc.constantFrom([23], [25], [])))],
     [8, fc.tuple(name, values).map(([it, given]) => [['bind', it, given], ['execute']])],
     [1, one(fc.tuple(is('bind'), name, values, portal))],
@@ -69,16 +83,9 @@ function statementRequests(text: fc.Arbitrary<string>) {
 
 /** Prepares in one round trip and runs in the next, as many drivers do. */
 function preparesFirst(text: fc.Arbitrary<string>) {
-  // No EXECUTE names the second kind: it would run `set_config` with a computed name, and pin.
   const statement = mix<[string, [string, (string | null)[]]]>(
-    [
-      3,
-      fc.tuple(
-        pick(['', ...sql.STATEMENT_NAMES]),
-        text.map((it) => [it, []]),
-      ),
-    ],
-    [1, fc.tuple(pick(['', 'bound']), pick(sql.PARAMETERIZED))],
+    [3, definitions(text).map(([name, it]) => [name, [it, []]])],
+    [1, fc.tuple(pick(['', 'other']), pick(sql.PARAMETERIZED))],
   );
   return fc
     .tuple(statement, pick(['sync', 'sync', 'flush']))
@@ -150,13 +157,11 @@ export function themes(reader: string) {
 
 export function scenarios(theme: Theme, reader: string): fc.Arbitrary<Scenario> {
   const text = mix([3, pick(sql.BASICS)], [2, pick(sql.TRANSACTIONS)], [6, pick(theme.texts)]);
-  // PostgreSQL ends the session at an EXECUTE of a SAVEPOINT, and recurses at one of an EXECUTE.
-  const preparable = text.filter((it) => !/^(SAVEPOINT|RELEASE|ROLLBACK TO|EXECUTE)/.test(it));
   const statements = theme.statements ? 1 : 0;
   const extended = mix(
     [5, text.map((it) => unnamed(it))],
     [1, pick(sql.PARAMETERIZED).map(([it, values]) => unnamed(it, values))],
-    [20 * statements, statementRequests(preparable)],
+    [20 * statements, statementRequests(text)],
   );
   const move = mix<Move>(
     [24, roundTrips(text, extended)],
@@ -164,7 +169,7 @@ export function scenarios(theme: Theme, reader: string): fc.Arbitrary<Scenario> 
     [3, fc.constant([[['sync'], ['query', 'COMMIT']]])],
     [3, crowd],
     [1, pick(['vanish', 'terminate'])],
-    [1 + 5 * statements, preparesFirst(preparable)],
+    [1 + 5 * statements, preparesFirst(text)],
     [3 * statements, fc.constant('migrate')],
     [5 * statements, aroundMigrations],
     [theme.copy ? 6 : 0, copyIn],
