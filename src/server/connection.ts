@@ -178,6 +178,10 @@ export class ServerConnection {
     this.backend.link.whenClosed(() => queueMicrotask(() => listener(this.failure)));
   }
 
+  failReset(error: unknown): void {
+    this.fail(connectionLost(`its reset failed: ${messageOf(error)}`));
+  }
+
   /** The connection is gone, or cannot be trusted any more. */
   fail(reason: Refusal | undefined): void {
     if (reason && !this.failure) {

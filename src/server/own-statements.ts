@@ -70,6 +70,25 @@ export async function applySettings(
   return rows;
 }
 
+/**
+ * Like `applySettings`, for a server that has another client's. Those may be the cause of a failure:
+ * a short timeout, or a value that only a reset undoes.
+ */
+export async function replaceSettings(
+  server: ServerConnection,
+  settings: Settings,
+  resetQuery: string,
+  then = '',
+): Promise<Row[]> {
+  try {
+    return await applySettings(server, settings, then);
+  } catch (error) {
+    if (server.closed || server.settings.equals(server.baseSettings)) throw error;
+  }
+  await resetSession(server, resetQuery).catch((error: unknown) => server.failReset(error));
+  return applySettings(server, settings, then);
+}
+
 /** Takes a server that is outside a transaction back to how it was when it was new. */
 export async function resetSession(server: ServerConnection, resetQuery?: string): Promise<void> {
   // Older servers forget a `role` from the startup packet in DISCARD ALL.

@@ -7,6 +7,7 @@ import { nameAt, type Suspect } from './suspect.js';
 const MAX_READ_BYTES = 16 << 10;
 /** The unnamed portal, and no row limit. */
 const PLAIN_EXECUTE_SIZE = HEADER_SIZE + 5;
+const PLAIN_DESCRIBE_SIZE = HEADER_SIZE + 2;
 
 export function isLoneSelect({ marks, statements, lead }: Suspect): boolean {
   return marks === 0 && statements === 1 && lead === 'select';
@@ -35,7 +36,9 @@ export function loneRequestAt(
   if (nameEnd < 0 || (nameEnd === name) !== parses) return undefined;
 
   const describes =
-    buffer[bindEnd] === Frontend.Describe && buffer[bindEnd + HEADER_SIZE] === Subject.Portal;
+    buffer[bindEnd] === Frontend.Describe &&
+    sizeAt(buffer, bindEnd) === PLAIN_DESCRIBE_SIZE &&
+    buffer[bindEnd + HEADER_SIZE] === Subject.Portal;
   const execute = describes ? after(buffer, bindEnd, end, Frontend.Describe) : bindEnd;
   const sync = after(buffer, execute, end, Frontend.Execute);
   if (

@@ -13,7 +13,8 @@ export class Outcome implements Watcher {
   /** The statement that was a successful DISCARD ALL, or -1. */
   discardedAt = -1;
   private completed = 0;
-  private undone = false;
+  private rolledBackAt = -1;
+  private failed = false;
 
   constructor(public suspect: Suspect) {}
 
@@ -21,13 +22,12 @@ export class Outcome implements Watcher {
     if (type !== Reply.CommandComplete) return;
     const tag = tagOf(buffer, start, end);
     if (tag === 'DISCARD ALL') this.discardedAt = this.completed;
-    else if (tag === 'ROLLBACK' && this.confirmed.some(({ kind }) => kind === 'reset'))
-      this.undone = true;
+    else if (tag === 'ROLLBACK') this.rolledBackAt = this.completed;
     this.completed++;
   }
 
   onError(error: Refusal): Refusal {
-    this.undone = true;
+    this.failed = true;
     return error;
   }
 
@@ -36,11 +36,19 @@ export class Outcome implements Watcher {
     return this.suspect.effects.filter((effect) => effect.statement < this.completed);
   }
 
+  /** The effects that no error or rollback in the request can have undone. */
+  get standing(): Effect[] {
+    if (this.failed) return [];
+    return this.confirmed.filter(
+      ({ statement, nested }) => !nested && statement > this.rolledBackAt,
+    );
+  }
+
   /** Those of the client's defaults that it has reset, and so are at the server's default now. */
   lostDefaults(defaults: Settings): [ByteString, ByteString][] {
-    if (this.undone) return [];
     const lost = new Set<ByteString>();
-    for (const effect of this.confirmed) {
+    for (const effect of this.failed ? [] : this.confirmed) {
+      if (effect.kind === 'reset' && effect.statement < this.rolledBackAt) return [];
       if (effect.kind === 'set' && typeof effect.name === 'string') lost.delete(effect.name);
       if (effect.kind !== 'reset' || effect.nested) continue;
       for (const name of effect.name === undefined ? defaults.values.keys() : [effect.name])

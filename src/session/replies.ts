@@ -40,6 +40,8 @@ answers(Frontend.FunctionCall, [Reply.ReadyForQuery], [Reply.FunctionResult]);
 /** Stands in the queue for a CopyDone or CopyFail, which has no reply of its own. */
 const COPY_END = Frontend.CopyDone;
 const COMPACT_AFTER = 1024;
+/** With this many requests unanswered, the next has to wait. */
+export const MAX_OUTSTANDING = 100_000;
 
 export function endsInReady(request: number): boolean {
   return (
@@ -80,6 +82,15 @@ export class ReplyQueue {
   /** Nothing is outstanding or half done, though a transaction block may be open. */
   get atRest(): boolean {
     return this.head === this.tail && !this.batchOpen;
+  }
+
+  get full(): boolean {
+    return this.tail - this.head >= MAX_OUTSTANDING;
+  }
+
+  /** The transaction has failed for sure. In an open batch, a ROLLBACK may have ended it since. */
+  get failed(): boolean {
+    return this.status === TransactionStatus.Failed && this.atRest;
   }
 
   /** The watcher of the request that the server is working on. */

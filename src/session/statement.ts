@@ -86,3 +86,16 @@ export function staleStatement(): Refusal {
   ]);
   return new Refusal('0A000', 'cached plan must not change result type', { fields });
 }
+
+/** Under such a name, a client would reach or replace a copy that others rely on. */
+export function isOwnName(name: ByteString): boolean {
+  return name.startsWith(OWN_PREFIX);
+}
+
+export function reservedName(name: ByteString): Refusal {
+  return new Refusal('42939', `prepared statement name "${toText(name)}" is reserved`);
+}
+
+export function unknownName(name: ByteString): Refusal {
+  return new Refusal('26000', `prepared statement "${toText(name)}" does not exist`);
+}

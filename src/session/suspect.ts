@@ -53,6 +53,7 @@ export function withValues(suspect: Suspect, values: readonly BoundValue[]): Sus
       const name = typeof effect.name === 'string' ? effect.name : values[effect.name - 1]?.bytes;
       marks |= Mark.Setting;
       if (typeof name !== 'string') marks |= Mark.Untraceable;
+      else if (/^seed$/i.test(name)) marks |= Mark.RandomSeed;
       else
         effects.push({ ...effect, name: name.replace(/[A-Z]/g, (upper) => upper.toLowerCase()) });
     } else if (effect.kind === 'currval') {

@@ -89,3 +89,23 @@ test('a listener that does not read is dropped, and its neighbour is not', async
   expect(dropped()).toBe(true);
   expect((await keen.query('select 1')).rows).toEqual([['1']]);
 });
+
+test('LISTEN and UNLISTEN work behind the end of a failed transaction', () =>
+  compare([
+    'begin; select 1/0',
+    'rollback; listen a; listen b; listen c; notify a',
+    'begin; select 1/0',
+    batch(run('rollback'), run('unlisten a')),
+    'notify a; notify b',
+    'begin; select 1/0',
+    'rollback; begin; unlisten b; rollback',
+    'begin; select 1/0',
+    'rollback; unlisten c',
+    'notify b; notify c',
+    'begin; select 1/0',
+    'rollback; select pg_advisory_unlock_all(); close all; unlisten *; reset all',
+    'notify b',
+  ]));
+
+test('a notification is heard before the next batch of its pipeline stops listening', () =>
+  compare(['listen a', [...batch(run('notify a')), ...batch(run('discard all'))]]));

@@ -23,7 +23,7 @@ const FINGERPRINT = `select current_user, session_user,
 
 /**
  * A proxy with two names for one database. Under `shared` one server serves everybody, and under
- * `fresh` every transaction gets a new one.
+ * `fresh` servers are replaced several times a second.
  */
 export async function startScenarios(pool: object = {}, attributes = '') {
   const login = await postgres.createLogin({ attributes });
@@ -75,7 +75,11 @@ export async function startScenarios(pool: object = {}, attributes = '') {
       expected,
     );
     await unchanged();
-    expect(await play(await via('fresh', parameters))).toEqual(expected);
+    // As good as a new server for every transaction.
+    const wiper = await via('fresh');
+    const wipe = async () => void (await wiper.query('discard all'));
+    expect(await play(await via('fresh', parameters), pins ? undefined : wipe)).toEqual(expected);
+    wiper.destroy();
     return expected;
   }
 

@@ -252,3 +252,13 @@ test('connect_query sets defaults that outlast resets', async () => {
     expect((await wire.query(show)).rows).toEqual([['21MB', 'eu']]);
   }
 });
+
+test('settings cannot grow past the bound by being set again', async () => {
+  const wire = await via('shared');
+  await wire.query('set app.a = 1; set app.b = 1');
+  const large = 'x'.repeat(2 << 20);
+  expect((await wire.query(`set app.a = '${large}'`)).error).toBeUndefined();
+  expect((await wire.query(`set app.b = '${large}'`)).error?.C).toBe('54000');
+  await wire.query('reset app.a');
+  expect((await wire.query('set app.b = 2')).error).toBeUndefined();
+});

@@ -171,3 +171,37 @@ test('past the bound on statements a client gets an error and keeps its session'
   expect(codes).toEqual([undefined, undefined, undefined, undefined, '54000']);
   expect((await wire.exchange(...batch(call('big0')))).rows).toEqual([['0']]);
 });
+
+test('what follows the ROLLBACK of a failed transaction in its batch is followed', () =>
+  compare([
+    batch(parse("select set_config('app.tenant', $1, false)", 'enter')),
+    'begin; select 1/0',
+    batch(run('rollback'), call('enter', 'secret')),
+    'show app.tenant',
+  ]));
+
+test('no client can replace or run a shared statement by its name', async () => {
+  const [owner, other] = [await via('shared'), await via('shared')];
+  await owner.query('deallocate all');
+  await owner.exchange(...batch(parse("select 'mine'", 's')));
+  const name = (await other.query('select name from pg_prepared_statements')).rows[0]![0]!;
+  expect((await other.query(`execute ${name}`)).error?.C).toBe('26000');
+  expect((await other.exchange(...batch(parse("select 'theirs'", name)))).error?.C).toBe('42939');
+  expect((await other.query(`prepare ${name}0 as select 1`)).error?.C).toBe('42939');
+  expect((await owner.exchange(...batch(call('s')))).rows).toEqual([['mine']]);
+});
+
+test('a pipeline that has to wait twice is flushed twice', () =>
+  compare([
+    batch(parse('select 1', 'a'), parse('select 2', 'b')),
+    [
+      ...batch(close('S', 'a')),
+      ...batch(run('select pg_sleep(0.2)')),
+      ...batch(parse('select 3', 'a'), call('b')),
+    ],
+  ]));
+
+test('a batch of many long unnamed statements is answered in full', () =>
+  compare([
+    batch(...Array.from({ length: 6 }, (_, n) => run(`select ${n} -- ${'x'.repeat(4 << 20)}`))),
+  ]));

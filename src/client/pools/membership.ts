@@ -26,6 +26,7 @@ export interface RolePool {
   readonly resolved: ResolvedDatabase;
   readonly settings: PoolSettings;
   readonly traffic: Traffic;
+  readonly paused: boolean;
 }
 
 /** One client's place in its pool, from login to disconnect. */

@@ -6,6 +6,7 @@ import { pinningCause } from '../../session/pins.js';
 import { Mark } from '../../session/scanner/findings.js';
 import { drawnHereSql } from '../../session/sequences.js';
 import { MAX_SETTINGS_BYTES } from '../../session/state.js';
+import { isOwnName, reservedName, unknownName } from '../../session/statement.js';
 import type { Suspect } from '../../session/suspect.js';
 import { MAX_SETTINGS } from '../../session/suspicions.js';
 import { Listening } from './listening.js';
@@ -23,6 +24,10 @@ export function objection(client: ClientSession, suspect: Suspect): Refusal | un
     return new Refusal('0A000', `${cause} would pin this session to a server connection`, {
       detail: 'pool.session_state is "reject".',
     });
+  }
+  for (const effect of suspect.effects) {
+    if (effect.kind === 'prepare' && isOwnName(effect.name)) return reservedName(effect.name);
+    if (effect.kind === 'execute' && isOwnName(effect.name)) return unknownName(effect.name);
   }
   const prepared = suspect.effects.filter((effect) => effect.kind === 'prepare');
   if (prepared.length > 0) {
@@ -42,10 +47,10 @@ function tooManySettings(
   const added = new Set(
     effects.flatMap((effect) => (effect.kind === 'set' && isNew(effect.name) ? [effect.name] : [])),
   );
-  if (added.size === 0) return undefined;
-  for (const name of lease.suspicions.names?.keys() ?? []) if (isNew(name)) added.add(name);
-  if (values.size + added.size <= MAX_SETTINGS && key.length <= MAX_SETTINGS_BYTES)
-    return undefined;
+  for (const name of added.size > 0 ? (lease.suspicions.names?.keys() ?? []) : [])
+    if (isNew(name)) added.add(name);
+  const few = added.size === 0 || values.size + added.size <= MAX_SETTINGS;
+  if (few && key.length <= MAX_SETTINGS_BYTES) return undefined;
   return new Refusal('54000', 'too many settings in this session', {
     detail: `scrampool keeps at most ${MAX_SETTINGS} settings, of ${MAX_SETTINGS_BYTES >> 20} MiB in all, for one client.`,
     hint: 'RESET those that are no longer needed.',

@@ -1,16 +1,16 @@
-import type { Refusal } from '../../base/refusal.js';
-import { Frontend, HEADER_SIZE, TransactionStatus } from '../../protocol/codes.js';
+import { Refusal } from '../../base/refusal.js';
+import { Frontend, HEADER_SIZE } from '../../protocol/codes.js';
 import type { FrameSink } from '../../protocol/framer.js';
 import { errorResponse } from '../../protocol/replies.js';
 import { parse, query, requestHeadSize, terminatorOf } from '../../protocol/requests.js';
 import type { ServerConnection } from '../../server/connection.js';
 import { Outcome } from '../../session/outcome.js';
-import { endsInReady } from '../../session/replies.js';
+import { endsInReady, MAX_OUTSTANDING } from '../../session/replies.js';
 import { type Dialect, Mark } from '../../session/scanner/findings.js';
 import { OWN_PREFIX } from '../../session/statement.js';
 import { examine, HARMLESS, type Suspect, withExecuted } from '../../session/suspect.js';
 import { doGroundwork, needsGroundwork, objection } from './clearance.js';
-import { READY_IDLE } from './connected-client.js';
+import { Decliner } from './decliner.js';
 import { learnReading } from './literals.js';
 import type { LongText } from './long-text.js';
 import { Rider } from './multiplex/rider.js';
@@ -36,6 +36,8 @@ export class Forwarder implements FrameSink {
   /** A setting may have changed that decides what literals mean, or even how text is scanned. */
   readingInDoubt = false;
   dialectInDoubt = false;
+  /** Others have been waiting for a server while this client had one. */
+  yields = false;
   /** Scans the rest of the message that is streaming. */
   longText: LongText | undefined;
 
@@ -44,8 +46,7 @@ export class Forwarder implements FrameSink {
   private findings: Suspect | undefined;
   private cleared = false;
   private streamsToServer = false;
-  private declining: Refusal | undefined;
-  private skipsToSync = false;
+  private decliner: Decliner | undefined;
 
   constructor(private readonly client: ClientSession) {
     this.requests = new Requests(client);
@@ -69,7 +70,7 @@ export class Forwarder implements FrameSink {
       : this.take(type, buffer, start, end, size);
     if (!taken) return false;
     this.findings = undefined;
-    this.cleared = false;
+    this.cleared = client.lease.flushed = false;
     return true;
   }
 
@@ -86,16 +87,11 @@ export class Forwarder implements FrameSink {
 
   /** Fails all that the client has sent and no server has seen: a BEGIN must not fail alone. */
   declineQueued(reason: Refusal): void {
-    this.client.meter.rest();
-    this.client.rider?.reset();
-    this.client.lease.verdict = undefined;
-    this.declining = reason;
-    this.client.resumeInput();
-    this.declining = undefined;
+    (this.decliner ??= new Decliner(this.client)).declineQueued(reason);
   }
 
   endTransaction(): void {
-    this.readingInDoubt = this.dialectInDoubt = false;
+    this.readingInDoubt = this.dialectInDoubt = this.yields = false;
     this.requests.forgetPortals();
   }
 
@@ -108,8 +104,7 @@ export class Forwarder implements FrameSink {
     const suspect = withExecuted(found, (name) => session.statements.get(name)?.source.suspect);
     if (this.cleared) return suspect;
     // A failed transaction refuses all that has a mark, and says so best itself.
-    const { empty, status } = server.replies;
-    if (empty && status === TransactionStatus.Failed && found.statements === 1) return HARMLESS;
+    if (server.replies.failed && found.statements === 1) return HARMLESS;
     // A statement that is still being prepared or closed may or may not come to exist.
     if (travels && suspect.marks & Mark.NamedStatement && !lease.quiet(server)) return undefined;
     lease.verdict = travels ? objection(client, suspect) : undefined;
@@ -157,13 +152,14 @@ export class Forwarder implements FrameSink {
     const { client } = this;
     const { lease } = client;
     if (type === Frontend.Terminate) return this.leave();
+    if (lease.server?.replies.full) return this.holdBack(lease.server);
     if (needsNoAnswer(type)) {
       // With nothing outstanding a server would ignore it too.
       if (lease.server?.replies.empty === false) lease.server.send(buffer, start, end);
       this.streamsToServer = end - start < size && lease.server?.replies.empty === false;
       return true;
     }
-    if (this.declining || this.skipsToSync) return this.decline(type);
+    if (this.decliner?.takes(type)) return true;
     if (lease.server && type !== Frontend.Sync) {
       if (lease.verdict) return this.refuse(lease.server, type);
       if (lease.server.replies.skipping) return true;
@@ -186,6 +182,13 @@ export class Forwarder implements FrameSink {
     }
     this.streamsToServer = true;
     return true;
+  }
+
+  private holdBack(server: ServerConnection): boolean {
+    if (!server.replies.awaitsCopyData) return this.client.lease.quiet(server);
+    throw new Refusal('54000', 'too many unanswered requests during COPY', {
+      detail: `scrampool follows at most ${MAX_OUTSTANDING} for one client.`,
+    });
   }
 
   private joinsConvoy(found: Suspect, buffer: Buffer, start: number): boolean {
@@ -221,7 +224,12 @@ export class Forwarder implements FrameSink {
     } else if (!replies.batchOpen) {
       // A pipeline that never runs dry would keep its server for ever.
       const mustEnd =
-        client.mode === 'statement' || client.dismissal || !client.membership.mayKeep(server);
+        client.mode === 'statement' ||
+        client.dismissal ||
+        this.yields ||
+        !client.membership.mayKeep(server) ||
+        // What the last batch committed is heard before the next one can UNLISTEN.
+        (client.listening && lease.suspicions.marks & (Mark.Listen | Mark.Notify));
       if (mustEnd && client.mode !== 'session') return lease.quiet(server);
     }
     return true;
@@ -259,18 +267,6 @@ export class Forwarder implements FrameSink {
         onError: () => verdict,
       });
     }
-    return true;
-  }
-
-  /** Answers as a server does after an error, without one. */
-  private decline(type: number): true {
-    const { client, declining } = this;
-    if (declining && !this.skipsToSync && type !== Frontend.Sync) {
-      client.send(errorResponse('ERROR', declining));
-      this.skipsToSync = !endsInReady(type);
-    }
-    if (type === Frontend.Sync) this.skipsToSync = false;
-    if (endsInReady(type) && !this.skipsToSync) client.send(READY_IDLE);
     return true;
   }
 

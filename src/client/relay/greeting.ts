@@ -3,7 +3,7 @@ import { now } from '../../base/clock.js';
 import { Refusal } from '../../base/refusal.js';
 import { parameterStatus } from '../../protocol/replies.js';
 import type { ServerConnection } from '../../server/connection.js';
-import { applySettings } from '../../server/own-statements.js';
+import { replaceSettings } from '../../server/own-statements.js';
 import { spellingSql, withSpelling } from '../../session/apply.js';
 import type { Settings } from '../../session/settings.js';
 import { connectOnlyPart, isPlainApplicationName } from '../../session/startup.js';
@@ -60,7 +60,7 @@ async function greetingFor(membership: Membership, startup: Settings): Promise<G
     if (known && !idle) return known;
     const server = idle ?? (await request.wait(membership));
     try {
-      const greeting = await learn(server, startup);
+      const greeting = await learn(server, startup, membership.pool.settings.pool.reset_query);
       greetingsOf(membership).set(startup.key, greeting);
       return greeting;
     } catch (error) {
@@ -75,7 +75,11 @@ async function greetingFor(membership: Membership, startup: Settings): Promise<G
   }
 }
 
-async function learn(server: ServerConnection, startup: Settings): Promise<Greeting> {
+async function learn(
+  server: ServerConnection,
+  startup: Settings,
+  resetQuery: string,
+): Promise<Greeting> {
   const connectOnly = server.startedWith;
   let defaults = server.baseSettings
     .with(startup.values)
@@ -83,7 +87,7 @@ async function learn(server: ServerConnection, startup: Settings): Promise<Greet
   if (!defaults.equals(server.settings)) {
     server.resetting = true;
     const names = [...defaults.values.keys()];
-    const rows = await applySettings(server, defaults, spellingSql(names));
+    const rows = await replaceSettings(server, defaults, resetQuery, spellingSql(names));
     server.settings = defaults = defaults.with(withSpelling(names, rows.at(-1)));
   }
   const { notices } = server.backend;

@@ -13,6 +13,7 @@ import { Settings } from '../../session/settings.js';
 import type { Suspect } from '../../session/suspect.js';
 import { Suspicions } from '../../session/suspicions.js';
 import { parameterChanges } from './greeting.js';
+import { Listening } from './listening.js';
 import { MAX_ATTEMPTS, recycle } from './recycle.js';
 import { ServerWish } from './server-wish.js';
 import type { ClientSession } from './session.js';
@@ -52,12 +53,14 @@ export class Lease implements ServerHolder {
   probeFailed = false;
   /** The server that it had last, by id. */
   lastServerId = 0;
+  /** A Flush has been sent for the sake of the request that is waiting. */
+  flushed = false;
 
   private readonly wish: ServerWish;
   /** The client is owed a ReadyForQuery, which waits until its state is known. */
   private owesReady = false;
-  private flushed = false;
   private cancelPending = false;
+  private interruptible = false;
   private settingUp = false;
   private attempts = 0;
 
@@ -77,6 +80,7 @@ export class Lease implements ServerHolder {
   acquire(first: Suspect): boolean {
     const { meter, membership } = this.client;
     if (meter.waitingSince !== 0) return false;
+    if (first.marks & Mark.Listen && !Listening.connectAhead(this.client, first)) return false;
     this.wish.aimAt(first);
     const idle = membership.tryAcquire(this.wish);
     if (idle) {
@@ -124,11 +128,21 @@ export class Lease implements ServerHolder {
     if (!this.quiet(server)) return false;
     this.interlude(() =>
       task().catch((error: unknown) => {
-        if (!(error instanceof Refusal) || error.code === 'XX000') throw error;
+        if (!(error instanceof Refusal) || (error.code === 'XX000' && !error.fields)) throw error;
         this.verdict = error;
       }),
     );
     return false;
+  }
+
+  /** Part of an interlude that may wait for a lock, as the client's request would, and be cancelled. */
+  async interruptibly<Result>(work: () => Promise<Result>): Promise<Result> {
+    this.interruptible = true;
+    try {
+      return await work();
+    } finally {
+      this.interruptible = false;
+    }
   }
 
   onReply(type: number, buffer: Buffer, start: number, end: number): void {
@@ -184,7 +198,6 @@ export class Lease implements ServerHolder {
     const { client, server } = this;
     if (this.busy) return;
     if (server?.replies.empty && server.unsent === 0 && !server.midMessage) {
-      this.flushed = false;
       if (this.owesReady || (server.atRest && needsSettling(client, server)))
         return this.settle(server);
       if (server.atRest) this.endTransaction(server);
@@ -196,8 +209,12 @@ export class Lease implements ServerHolder {
   cancel(): Promise<void> | undefined {
     const { client, server } = this;
     if (this.busy) {
-      this.cancelPending = !this.owesReady && client.input.stalled;
-    } else if (server && !server.replies.empty) {
+      this.cancelPending = true;
+      if (!this.interruptible) return undefined;
+      // Nothing tells which of our statements were left behind.
+      this.dirty = true;
+    }
+    if (server && !server.replies.empty) {
       return server.cancel(client.membership.pool.settings.timeouts.cancel_wait);
     } else if (client.meter.waitingSince !== 0) {
       client.membership.withdraw(this.wish);
@@ -276,12 +293,12 @@ export class Lease implements ServerHolder {
     const { client } = this;
     const server = this.server!;
     this.busy = true;
-    this.flushed = false;
     const finish = (error?: Refusal): void => {
-      this.busy = false;
+      const cancelled = this.cancelPending;
+      this.busy = this.cancelPending = false;
       if (client.phase === 'ended') recycle(server, client.membership, true);
       else if (error && this.server === server) client.terminate(error);
-      else if (forRequest) this.resumeRequest();
+      else if (forRequest) this.resumeRequest(cancelled);
       if (client.phase !== 'ended') this.advance();
       outbox.flush();
     };
@@ -293,12 +310,10 @@ export class Lease implements ServerHolder {
       .catch((error: unknown) => client.terminate(asRefusal(error)));
   }
 
-  private resumeRequest(): void {
-    const { client, cancelPending } = this;
-    this.cancelPending = false;
-    if (cancelPending && (this.server?.atRest ?? true))
-      return client.forwarder.declineQueued(CANCELED);
-    if (cancelPending) this.verdict ??= CANCELED;
+  private resumeRequest(cancelled: boolean): void {
+    const { client } = this;
+    if (cancelled && (this.server?.atRest ?? true)) return client.forwarder.declineQueued(CANCELED);
+    if (cancelled) this.verdict ??= CANCELED;
     client.meter.idleSince = now();
     client.resumeInput();
   }

@@ -25,6 +25,8 @@ const PROCESS_ID_BYTES = 4;
 
 /** The one connection that listens for all clients of a database and role. */
 export class ListenHub implements ServerHolder {
+  connected = false;
+
   private readonly members = new Set<Subscriber>();
   private readonly channels = new Map<ByteString, Set<Subscriber>>();
   private readonly notified = new Set<Subscriber>();
@@ -50,6 +52,7 @@ export class ListenHub implements ServerHolder {
       .then((backend) => {
         const server = new ServerConnection(backend, parameters, log);
         server.holder = this;
+        this.connected = true;
         return server;
       });
     this.connection.catch((error: unknown) => this.onServerLost(asRefusal(error)));

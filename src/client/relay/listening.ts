@@ -1,18 +1,21 @@
 import type { ByteString } from '../../base/bytes.js';
 import { Refusal } from '../../base/refusal.js';
 import { outbox } from '../../net/outbox.js';
-import { TransactionStatus } from '../../protocol/codes.js';
 import type { ServerConnection } from '../../server/connection.js';
 import { runAside } from '../../server/own-statements.js';
 import { CHANNELS_COPIED, type SessionReport } from '../../session/probe.js';
-import type { Effect } from '../../session/scanner/findings.js';
+import { type Effect, Mark } from '../../session/scanner/findings.js';
 import { identifier } from '../../session/sql.js';
+import type { Suspect } from '../../session/suspect.js';
 import { ListenHub, type Subscriber } from './listen-hub.js';
 import type { ClientSession } from './session.js';
 
 export const MAX_CHANNELS = 10_000;
 /** A listener with more than this unread is disconnected. */
 export const MAX_UNREAD_BYTES = 8 << 20;
+
+/** The hub would open only after the pause, and the pause would wait for this transaction. */
+const PAUSED = new Refusal('57P03', 'cannot start listening while the database is being paused');
 
 /**
  * One client's channels.
@@ -34,8 +37,33 @@ export class Listening implements Subscriber {
   private hub: ListenHub | undefined;
   /** A LISTEN or UNLISTEN has been sent whose fate is not known. */
   private undecided = false;
+  /** An UNLISTEN has been sent to a server that could not be told the channels first. */
+  private unlistenedBlindly = false;
 
   constructor(private readonly client: ClientSession) {}
+
+  /**
+   * For a client about to ask for a server, on which to run this. False while it waits for the hub
+   * instead: were all servers held by such clients, the limits might leave no room for the hub.
+   */
+  static connectAhead(client: ClientSession, { effects }: Suspect): boolean {
+    if (client.mode === 'session' || !effects.some(({ kind }) => kind === 'listen')) return true;
+    const listening = (client.listening ??= new Listening(client));
+    const hub = listening.joinHub();
+    // It leaves the hub again if the statement never runs.
+    client.lease.suspicions.marks |= Mark.Listen;
+    if (hub.connected) return true;
+    client.meter.startWait();
+    const proceed = (): void => {
+      if (client.listening !== listening) return;
+      client.meter.rest();
+      client.resumeInput();
+      outbox.flush();
+    };
+    // A failure ends every member.
+    hub.catchUp().then(proceed, () => {});
+    return false;
+  }
 
   get hasTentative(): boolean {
     return this.tentative.size > 0;
@@ -44,18 +72,27 @@ export class Listening implements Subscriber {
   /** Runs before a statement with these effects. */
   async prepareFor(server: ServerConnection, effects: readonly Effect[]): Promise<void> {
     const wanted = effects.flatMap((effect) => (effect.kind === 'listen' ? [effect.channel] : []));
-    const unwanted = effects.flatMap((effect) =>
-      effect.kind === 'unlisten' ? [effect.channel] : [],
-    );
-    if (server.replies.status === TransactionStatus.Failed) return;
+    const unwanted = unlistened(effects);
+    if (wanted.length > 0 && this.client.membership.pool.paused && !this.hub?.connected)
+      throw PAUSED;
     this.undecided ||= wanted.length + unwanted.length > 0;
-    if (unwanted.length > 0) await this.copyChannels(server, unwanted);
+    this.unlistenedBlindly = unwanted.length > 0 && server.replies.failed;
+    if (unwanted.length > 0 && !this.unlistenedBlindly) await this.copyChannels(server, unwanted);
     // A standby refuses LISTEN, and the client's own statement is about to hear so.
     if (server.parameters.get('in_hot_standby') !== 'on') this.subscribe(wanted);
     if (!this.hasTentative) return;
     await this.hub?.catchUp();
     // This statement may be the commit. What came before it is not for a LISTEN that it commits.
     this.keepOnly(this.channels);
+  }
+
+  /** Runs after a request. What it did behind the end of a failed transaction is done again. */
+  async makeUpFor(server: ServerConnection, effects: readonly Effect[]): Promise<void> {
+    const unwanted = this.unlistenedBlindly ? unlistened(effects) : [];
+    this.unlistenedBlindly = false;
+    if (unwanted.length === 0) return;
+    await this.copyChannels(server, unwanted);
+    await runAside(server, ...effects.flatMap(commandOf));
   }
 
   /** Takes in what a transaction has done. A client hears its own NOTIFY before its ReadyForQuery. */
@@ -83,6 +120,10 @@ export class Listening implements Subscriber {
     for (const [, message] of this.held) this.client.send(message);
     this.held = [];
     this.heldBytes = 0;
+  }
+
+  leaveIfUnused(): void {
+    if (this.channels.size + this.tentative.size === 0) this.clear();
   }
 
   clear(): void {
@@ -136,13 +177,18 @@ export class Listening implements Subscriber {
         detail: `scrampool listens on at most ${MAX_CHANNELS} channels for one client.`,
       });
     }
-    const encoding = client.session.reported.get('client_encoding') ?? 'UTF8';
-    this.hub ??= ListenHub.join(this, client.membership, encoding, client.log);
+    const hub = this.joinHub();
     for (const channel of fresh) {
       this.tentative.add(channel);
-      this.hub.subscribe(this, channel);
+      hub.subscribe(this, channel);
     }
     return true;
+  }
+
+  private joinHub(): ListenHub {
+    const { session, membership, log } = this.client;
+    const encoding = session.reported.get('client_encoding') ?? 'UTF8';
+    return (this.hub ??= ListenHub.join(this, membership, encoding, log));
   }
 
   /** UNLISTEN needs something to act on. No name stands for all channels. */
@@ -150,20 +196,21 @@ export class Listening implements Subscriber {
     server: ServerConnection,
     names: (ByteString | undefined)[],
   ): Promise<void> {
-    const listen = (channel: ByteString): ByteString => `LISTEN ${identifier(channel)}`;
-    const uncopied = [...this.channels].filter((channel) => !this.copied.has(channel));
     if (server.atRest) {
-      const needed = uncopied.filter(
-        (channel) => names.includes(undefined) || names.includes(channel),
+      const named = names.includes(undefined) ? [...this.channels] : names;
+      const needed = named.filter(
+        (name): name is ByteString =>
+          name !== undefined && this.channels.has(name) && !this.copied.has(name),
       );
       if (needed.length > 0) await runAside(server, ...needed.map(listen));
       for (const channel of needed) this.copied.add(channel);
-    } else if (uncopied.length > 0) {
+    } else if (this.channels.size > this.copied.size) {
       // A rollback to a savepoint may have undone an earlier copy, along with its marker.
       const [row] = this.copiedInTransaction
         ? await runAside(server, `SHOW ${CHANNELS_COPIED}`)
         : [];
       if (row?.[0] === 'on') return;
+      const uncopied = [...this.channels].filter((channel) => !this.copied.has(channel));
       await runAside(server, `SET ${CHANNELS_COPIED} = 'on'`, ...uncopied.map(listen));
       this.copiedInTransaction = true;
     }
@@ -178,4 +225,18 @@ export class Listening implements Subscriber {
     this.held = this.held.filter(([channel]) => channels.has(channel));
     this.heldBytes = this.held.reduce((sum, [, message]) => sum + message.length, 0);
   }
+}
+
+function listen(channel: ByteString): ByteString {
+  return `LISTEN ${identifier(channel)}`;
+}
+
+function commandOf(effect: Effect): ByteString[] {
+  if (effect.kind === 'listen') return [listen(effect.channel)];
+  if (effect.kind !== 'unlisten') return [];
+  return [`UNLISTEN ${effect.channel === undefined ? '*' : identifier(effect.channel)}`];
+}
+
+function unlistened(effects: readonly Effect[]): (ByteString | undefined)[] {
+  return effects.flatMap((effect) => (effect.kind === 'unlisten' ? [effect.channel] : []));
 }

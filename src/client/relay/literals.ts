@@ -77,12 +77,14 @@ export async function prepareAsOnce(
   messages: Buffer[],
 ): Promise<OwnRequest> {
   client.membership.pool.traffic.serverParses++;
+  const run = (all: Buffer[]): Promise<OwnRequest> =>
+    client.lease.interruptibly(() => runMessages(server, all));
   // Other statements keep their literals as text until they run.
-  if (source.suspect.lead === 'utility' && !fromSql) return runMessages(server, messages);
+  if (source.suspect.lead === 'utility' && !fromSql) return run(messages);
   await learnReading(client, server);
   const present = client.session.parseContext.reading;
-  if (source.reading.equals(present)) return runMessages(server, messages);
-  return runMessages(server, [...setLocally(source.reading), ...messages, ...setLocally(present)]);
+  if (source.reading.equals(present)) return run(messages);
+  return run([...setLocally(source.reading), ...messages, ...setLocally(present)]);
 }
 
 function setLocally(settings: Settings): Buffer[] {

@@ -1,5 +1,4 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import { messageOf } from '../../base/refusal.js';
 import { connectionLost, type ServerConnection } from '../../server/connection.js';
 import { resetSession, runQuery } from '../../server/own-statements.js';
 import type { Membership } from '../pools/membership.js';
@@ -50,7 +49,7 @@ async function clean(
     if (server.spent || !server.atRest) server.close();
     else if (!server.closed) membership.release(server);
   } catch (error) {
-    server.fail(connectionLost(`its reset failed: ${messageOf(error)}`));
+    server.failReset(error);
   } finally {
     clearTimeout(timer);
   }

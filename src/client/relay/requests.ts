@@ -6,7 +6,7 @@ import type { ServerConnection } from '../../server/connection.js';
 import { Outcome } from '../../session/outcome.js';
 import { Mark } from '../../session/scanner/findings.js';
 import type { Statement } from '../../session/statement.js';
-import { HARMLESS, nameAt, type Suspect, withValues } from '../../session/suspect.js';
+import { HARMLESS, keep, nameAt, type Suspect, withValues } from '../../session/suspect.js';
 import { doGroundwork, objection } from './clearance.js';
 import { missingLiterals, prepareLiterals } from './literals.js';
 import { LongText } from './long-text.js';
@@ -144,11 +144,13 @@ export class Requests {
 
     if (client.mode === 'session') {
       if (found.marks !== 0)
-        remember((this.markedStatements ??= new Map<ByteString, Suspect>()), name, found);
+        remember((this.markedStatements ??= new Map<ByteString, Suspect>()), name, keep(found));
       else this.markedStatements?.delete(name);
       server.send(buffer, start, end);
       traffic.serverParses++;
     } else if (name === '') {
+      // Each text is kept until its answer, which a server holds back while the batch is open.
+      if (client.session.unnamed?.burdensome && !lease.quiet(server)) return false;
       const unnamed = parseUnnamed(
         client,
         server,

@@ -102,6 +102,10 @@ export class ClientSession extends ConnectedClient implements Client, LinkHandle
     return !this.lease.busy && (this.lease.server?.atRest ?? this.state === 'idle');
   }
 
+  get readAheadFull(): boolean {
+    return this.input.stalled && this.input.heldBytes > MAX_READ_AHEAD;
+  }
+
   protected get midReply(): boolean {
     return this.rider?.convoy?.interrupts(this.rider) ?? this.lease.midReply;
   }
@@ -171,6 +175,7 @@ export class ClientSession extends ConnectedClient implements Client, LinkHandle
     if (this.farewellUntil !== 0 && instant > this.farewellUntil) return this.end();
     const { meter, lease, rider } = this;
     rider?.convoy?.sweep(instant);
+    if (lease.server) this.forwarder.yields = this.pins.size === 0 && this.membership.waiting > 0;
     const running = lease.running || rider?.riding === true;
     const { pool, timeouts } = this.membership.pool.settings;
     const lastActive = Math.max(this.requestedAt, meter.idleSince);
@@ -188,9 +193,8 @@ export class ClientSession extends ConnectedClient implements Client, LinkHandle
   }
 
   private regulateInput(): void {
-    const { input, link } = this;
-    const full = input.stalled && input.heldBytes > MAX_READ_AHEAD;
-    if (full || this.lease.server?.backend.link.congested) link.pause();
+    const { link } = this;
+    if (this.readAheadFull || this.lease.server?.backend.link.congested) link.pause();
     else link.resume();
   }
 

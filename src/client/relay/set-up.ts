@@ -2,7 +2,12 @@ import { Refusal } from '../../base/refusal.js';
 import { Subject } from '../../protocol/codes.js';
 import { close } from '../../protocol/requests.js';
 import type { ServerConnection } from '../../server/connection.js';
-import { applySettings, resetSession, runMessages } from '../../server/own-statements.js';
+import {
+  applySettings,
+  replaceSettings,
+  resetSession,
+  runMessages,
+} from '../../server/own-statements.js';
 import type { ClientSession } from './session.js';
 
 // `previousClient` had the server last. `wasLast` says that neither it nor this client has had
@@ -39,16 +44,20 @@ export async function setUp(
     );
     literals.clear();
   }
-  await restoreSettings(client, server);
+  await restoreSettings(client, server, true);
 }
 
+/** `mayReset` says that the server holds nothing of this client's. */
 export async function restoreSettings(
-  client: ClientSession,
+  { session: { settings }, membership }: ClientSession,
   server: ServerConnection,
+  mayReset = false,
 ): Promise<void> {
-  if (server.settings.equals(client.session.settings)) return;
+  if (server.settings.equals(settings)) return;
   try {
-    await applySettings(server, client.session.settings);
+    if (mayReset)
+      await replaceSettings(server, settings, membership.pool.settings.pool.reset_query);
+    else await applySettings(server, settings);
   } catch (error) {
     if (server.closed || !(error instanceof Refusal)) throw error;
     throw new Refusal(error.code, `could not restore the session's settings: ${error.message}`, {

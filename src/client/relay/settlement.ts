@@ -58,6 +58,7 @@ async function takeIn(
   const discarded = outcome.discardedAt >= 0;
   if (discarded) forgetSession(client, server);
   else if (client.mode !== 'session') followStatements(client, server, outcome);
+  await client.listening?.makeUpFor(server, outcome.standing);
   const lost = outcome
     .lostDefaults(session.defaults)
     .filter(([name]) => !server.startedWith.values.has(name));

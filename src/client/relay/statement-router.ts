@@ -6,7 +6,14 @@ import type { ServerConnection } from '../../server/connection.js';
 import { UNSEEN, type Watcher } from '../../session/replies.js';
 import type { Copy } from '../../session/server-statements.js';
 import { Description } from '../../session/signature.js';
-import { OWN_PREFIX, sourceOf, staleStatement, Statement } from '../../session/statement.js';
+import {
+  isOwnName,
+  reservedName,
+  sourceOf,
+  staleStatement,
+  Statement,
+  unknownName,
+} from '../../session/statement.js';
 import type { Suspect } from '../../session/suspect.js';
 import { Unnamed } from '../../session/unnamed.js';
 import { hasLiteral, learnReading, prepareAsOnce, prepareLiterals } from './literals.js';
@@ -45,7 +52,9 @@ export function parseNamed(
   if (forwarder.readingInDoubt && suspect.lead !== 'utility') {
     return lease.before(server, () => learnReading(client, server));
   }
-  lease.verdict = session.statements.refusalFor(1, text.length + types.length);
+  lease.verdict = isOwnName(name)
+    ? reservedName(name)
+    : session.statements.refusalFor(1, text.length + types.length);
   if (lease.verdict) return false;
 
   const statement = new Statement(
@@ -98,8 +107,8 @@ export function routeNamed(
 
 /** The server says so itself for any other name, but ours would lead to another client's statement. */
 export function refuseOwnName({ lease }: ClientSession, name: ByteString): Route {
-  if (!name.startsWith(OWN_PREFIX)) return 'as-named';
-  lease.verdict = new Refusal('26000', `prepared statement "${name}" does not exist`);
+  if (!isOwnName(name)) return 'as-named';
+  lease.verdict = unknownName(name);
   return false;
 }
 
@@ -156,7 +165,7 @@ export function closeStatement(
     server.statements.unnamed = undefined;
     return dropUnnamed(session, server);
   }
-  if (name.startsWith(OWN_PREFIX)) server.statements.retireAll();
+  if (isOwnName(name)) server.statements.retireAll();
   if (!statement) return undefined;
   statement.closing = true;
   return {

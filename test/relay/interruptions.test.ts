@@ -1,0 +1,123 @@
+import { describe, expect, test } from 'vitest';
+import { msg, openConsole, postgres, startWithConsole, waitFor, Wire } from '../support/index.js';
+import { batch, call, run, startScenarios } from './scenario.js';
+
+const { via, direct, sql, login, proxy } = await startScenarios();
+await sql('create table t (n int)');
+const queued = () =>
+  waitFor(
+    async () => (await proxy.metric('scrampool_client_connections', { state: 'waiting' })) > 0,
+  );
+const blocked = () =>
+  waitFor(async () => {
+    const waiters = `select from pg_stat_activity where usename = $1 and wait_event_type = 'Lock'`;
+    return (await postgres.sql(waiters, [login.user])).length > 0;
+  });
+
+describe('a cancel request', () => {
+  test.each([
+    ['outside a transaction', [], batch(call('s'))],
+    ['in a transaction', ['begin'], batch(call('s'))],
+    ['in a batch', [], batch(run('select 1'), call('s'))],
+    ['for EXECUTE', ['begin'], [msg.query('execute s')]],
+  ])('stops a statement whose preparing waits for a lock, %s', async (_name, before, request) => {
+    const play = async (wire: Wire, to: typeof proxy | typeof postgres) => {
+      await wire.exchange(...batch(msg.parse('table t', 's')));
+      await (await via('shared')).query('discard all');
+      for (const statement of before) await wire.query(statement);
+      const locker = await direct();
+      await locker.query('begin; lock t');
+      wire.send(...request);
+      await blocked();
+      await wire.cancel(to);
+      const { error, status } = await wire.readUntil();
+      await locker.query('rollback');
+      await wire.query('rollback');
+      return [error?.C, status, (await wire.exchange(...batch(call('s')))).types];
+    };
+    expect(await play(await via('shared'), proxy)).toEqual(await play(await direct(), postgres));
+  });
+
+  test('never leaves the rest of a long queued pipeline to run without its BEGIN', async () => {
+    const [holder, wire] = [await via('shared'), await via('shared')];
+    await holder.query('begin');
+    const insert = msg.query(`insert into t values (1) -- ${'x'.repeat(1000)}`);
+    wire.send(msg.query('begin'), ...Array(2000).fill(insert), msg.query('rollback'));
+    wire.send(msg.terminate());
+    await queued();
+    await wire.cancel(proxy);
+    await holder.query('commit');
+    expect((await wire.readToEnd()).error?.C).toBe('57014');
+    expect((await holder.query('select count(*) from t')).rows).toEqual([['0']]);
+  });
+
+  test('fails one long queued query, and keeps the session', async () => {
+    const [holder, wire] = [await via('shared'), await via('shared')];
+    await holder.query('begin');
+    wire.send(...batch(run('select $1', 'x'.repeat(1 << 20))));
+    await queued();
+    await wire.cancel(proxy);
+    expect(await wire.readUntil()).toMatchObject({ error: { C: '57014' }, status: 'I' });
+  });
+});
+
+test('a pipeline that never runs dry lets a queued client have its turn', async () => {
+  const [busy, other] = [await via('shared'), await via('shared')];
+  const request = batch(run('select pg_sleep(0.02)'));
+  for (let n = 0; n < 10; n++) busy.send(...request);
+  await busy.readUntil();
+  let served = false;
+  void other.query('select 1').then(() => (served = true));
+  for (let n = 0; n < 300 && !served; n++)
+    expect((await busy.exchange(...request)).error).toBeUndefined();
+  expect(served).toBe(true);
+});
+
+test('settings that cannot be undone one by one do not cost the next client its connection', async () => {
+  await postgres.sql(
+    `create procedure raise_depth() language sql security definer
+     as $$ select set_config('max_stack_depth', '1MB', false) $$`,
+    [],
+    login.database,
+  );
+  const expected = (await (await direct()).query('show max_stack_depth')).rows;
+  const present = await via('shared');
+  await (await via('shared')).query('call raise_depth()');
+  expect((await present.query('show max_stack_depth')).rows).toEqual(expected);
+  await (await via('shared')).query('call raise_depth()');
+  const newcomer = await via('shared', { work_mem: '11MB' });
+  expect((await newcomer.query('show max_stack_depth')).rows).toEqual(expected);
+});
+
+describe('the first LISTEN', () => {
+  const target = { host: postgres.host, port: postgres.port, dbname: login.database };
+
+  test('does not keep PAUSE from ending', async () => {
+    const { proxy, admin } = await startWithConsole({ databases: { app: target } });
+    const wire = await Wire.connect(proxy, { ...login, database: 'app' });
+    await wire.query('begin');
+    const paused = admin.query('PAUSE');
+    const watcher = await openConsole(proxy);
+    await waitFor(async () => (await watcher.show('databases', { name: 'app' }))[0]?.paused === 1);
+    wire.send(msg.query('listen a; commit'));
+    expect((await wire.readUntil()).error?.C).toBe('57P03');
+    await wire.query('rollback');
+    await paused;
+  });
+
+  test('gets its connection though the pool has used up max_server_connections', async () => {
+    const { proxy } = await startWithConsole({
+      databases: { app: { ...target, max_server_connections: 2 } },
+    });
+    const pair = () =>
+      Promise.all([1, 2].map(() => Wire.connect(proxy, { ...login, database: 'app' })));
+    const [holders, listeners] = [await pair(), await pair()];
+    for (const wire of holders) await wire.query('begin');
+    const answers = Promise.all(listeners.map((wire) => wire.query('listen a')));
+    await waitFor(
+      async () => (await proxy.metric('scrampool_client_connections', { state: 'waiting' })) === 2,
+    );
+    await Promise.all(holders.map((wire) => wire.query('commit')));
+    expect((await answers).map(({ types }) => types)).toEqual(['CZ', 'CZ']);
+  });
+});
