@@ -84,7 +84,8 @@ async function attempt(
   } catch (error) {
     transport?.link.destroy();
     const failure = asFailure(error, signal);
-    return { failure, turnsOnEncryption: failure.kind === 'tls' || isDenial(failure) };
+    const isTls = failure.kind === 'tls' || transport?.handshakeFailed;
+    return { failure, turnsOnEncryption: isTls || isDenial(failure) };
   }
 
   /** Unlike libpq, a failed channel binding (28000) does not lead to a login without one. */

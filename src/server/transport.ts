@@ -7,7 +7,7 @@ import type { ServerTls } from '../config/model.js';
 import { socketPath } from '../net/addresses.js';
 import { resolveName } from '../net/dns-cache.js';
 import { tuneSocket } from '../net/listener.js';
-import { LinkReader } from '../net/reader.js';
+import { LinkClosedError, LinkReader } from '../net/reader.js';
 import { SocketLink } from '../net/socket-link.js';
 import { connectTls, contextToward, type ServerTlsSession } from '../net/tls-connect.js';
 import { tlsReason } from '../net/tls-handshake.js';
@@ -26,6 +26,7 @@ export type Encryption = 'none' | 'if-offered' | 'required';
 export class Transport {
   readonly reader: LinkReader;
   tls: ServerTlsSession | undefined;
+  handshakeFailed = false;
 
   private constructor(
     readonly link: SocketLink,
@@ -76,9 +77,17 @@ export class Transport {
       this.tls = await untilAborted(session, this.signal);
     } catch (cause) {
       this.signal.throwIfAborted();
-      throw tlsFailure(`the TLS handshake failed: ${tlsReason(cause)}`, cause);
+      this.handshakeFailed = true;
+      const fail = isDropped(cause) ? unreachable : tlsFailure;
+      throw fail(`the TLS handshake failed: ${tlsReason(cause)}`, cause);
     }
   }
+}
+
+/** As when the server restarts, which says nothing against our TLS settings. */
+function isDropped(error: unknown): boolean {
+  const { code } = error as NodeJS.ErrnoException;
+  return error instanceof LinkClosedError || code === 'ECONNRESET' || code === 'EPIPE';
 }
 
 async function addressesOf(endpoint: Endpoint, signal: AbortSignal): Promise<readonly string[]> {

@@ -139,6 +139,7 @@ describe('other ways to ask', async () => {
       authid: entry({ ...postgres.superuser, database }),
       uninstalled: entry({ ...lookup, database }),
       refused: entry({ ...lookup, password: 'wrong' }),
+      unencrypted: entry({ ...lookup, tls: { mode: 'require' } }),
     },
   });
   const list = (name: string, secret: string | null) =>
@@ -178,6 +179,7 @@ describe('other ways to ask', async () => {
   test.each([
     ['broken', 'two columns'],
     ['refused', 'cannot connect'],
+    ['unencrypted', 'does not offer TLS'],
     ['uninstalled', 'setup-sql --auth-user'],
   ])('a source that is %s fails the login at once, with the fix in the log', async (name, fix) => {
     expect(await outcome(proxy, { ...login, database: name })).toBe('08004');

@@ -145,6 +145,18 @@ test.each([
   expect(await refusal(await serverThat(sends(answer)), LOGIN)).toMatch(note);
 });
 
+test('a server that goes away in the handshake is unreachable, and prefer tries without', async () => {
+  const leaving = await scriptedServer(async (wire) => {
+    const { body } = await wire.readStartup();
+    if (body.length > 4) return wire.send(OK, ...GREETING);
+    wire.send(Buffer.from('S'));
+    await wire.readBytes(1);
+    wire.destroy();
+  });
+  expect(await refusal(leaving, LOGIN, { tls: { mode: 'require' } })).toMatch(/^unreachable/);
+  expect((await open(leaving, LOGIN)).processId).toBe(1);
+});
+
 test.each([
   ['from the start', Buffer.alloc(0)],
   ['in the handshake', Buffer.from('S')],

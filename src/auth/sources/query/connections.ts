@@ -64,16 +64,19 @@ export async function openLookupConnection(
     });
     return { client, endpoint };
   } catch (error) {
-    const passing =
-      !(error instanceof ServerFailure) || error.kind === 'unreachable' || PASSING.test(error.code);
     throw new SourceFailure(
-      passing ? 'unreachable' : 'refused',
+      mayPass(error) ? 'unreachable' : 'refused',
       `the lookup role "${user}" (auth.query) cannot connect to database "${database}": ${causeOf(error)}`,
     );
   } finally {
     signal.removeEventListener('abort', giveUp);
     stopWatching?.();
   }
+}
+
+function mayPass(error: unknown): boolean {
+  if (!(error instanceof ServerFailure)) return true;
+  return error.kind === 'unreachable' || (error.kind === 'refused' && PASSING.test(error.code));
 }
 
 function causeOf(error: unknown): string {
