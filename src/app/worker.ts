@@ -1,6 +1,7 @@
 import cluster from 'node:cluster';
 import type { Briefing, ParentCalls, WorkerCalls } from '../cluster/calls.js';
 import { Channel } from '../cluster/channel.js';
+import { answerLostConnections } from '../cluster/lost-connections.js';
 import { RemoteBudget } from '../cluster/remote-budget.js';
 import { watchDescriptors } from '../observe/descriptors.js';
 import { Logging } from '../observe/logger.js';
@@ -39,6 +40,7 @@ export function runWorker(): void {
   };
   const parent = new Channel<ParentCalls>(cluster.worker!, calls);
   const budget = new RemoteBudget(parent);
+  answerLostConnections();
   parent.notify('hello');
 }
 

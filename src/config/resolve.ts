@@ -16,6 +16,7 @@ export const SECRET_KEYS = ['password', 'password_file', 'scram_keys'] as const;
 
 const MAX_RESOLVED_NAMES = 10_000;
 const resolvedNames = new WeakMap<Config, Map<string, ResolvedDatabase>>();
+const sortedPatterns = new WeakMap<Config, readonly string[]>();
 
 const QUERY_DEFAULTS = authQuery.omit({ user: true }).parse({});
 
@@ -56,11 +57,22 @@ export function resolveDatabase(config: Config, name: string): ResolvedDatabase 
   return database;
 }
 
+/** Longest first. Kept, or each new name would cost a pass over all the exact entries. */
+function patternsOf(config: Config): readonly string[] {
+  let patterns = sortedPatterns.get(config);
+  if (!patterns) {
+    patterns = Object.keys(config.databases)
+      .filter(isPattern)
+      .sort((a, b) => b.length - a.length);
+    sortedPatterns.set(config, patterns);
+  }
+  return patterns;
+}
+
 function matchDatabase(config: Config, name: string): ResolvedDatabase | undefined {
   if (CONSOLE_DATABASES.includes(name)) return undefined;
   if (!isPattern(name) && Object.hasOwn(config.databases, name)) return resolveEntry(config, name);
-  const patterns = Object.keys(config.databases).filter(isPattern);
-  for (const pattern of patterns.sort((a, b) => b.length - a.length)) {
+  for (const pattern of patternsOf(config)) {
     const captures = matchPattern(pattern, name);
     if (!captures) continue;
     const dbname =

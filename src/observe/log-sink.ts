@@ -13,7 +13,11 @@ export class LogSink {
     private readonly stream: Writable,
     onRecovery: (dropped: number) => void,
   ) {
-    stream.on('error', () => (this.broken = true));
+    // A full disk may get room again, but a reader that has gone does not come back.
+    stream.on('error', ({ code }: NodeJS.ErrnoException) => {
+      this.dropped++;
+      this.broken ||= code === 'EPIPE' || code === 'ECONNRESET';
+    });
     stream.on('drain', () => {
       const dropped = this.dropped - this.droppedAtLastReport;
       this.droppedAtLastReport = this.dropped;

@@ -1,10 +1,11 @@
 import { PassThrough } from 'node:stream';
+import { readFileSync, truncateSync } from 'node:fs';
 import { expect, test } from 'vitest';
 import { Refusal } from '../../src/base/refusal.js';
 import { MAX_LINES_PER_MESSAGE, MAX_LINES_PER_SUBJECT } from '../../src/observe/log-limiter.js';
 import { MAX_QUEUED_LOG_BYTES } from '../../src/observe/log-sink.js';
 import { Logging } from '../../src/observe/logger.js';
-import { start, waitFor } from '../support/index.js';
+import { start, waitFor, tempDir } from '../support/index.js';
 
 async function open(format = 'auto', isTTY = false) {
   const stream = Object.assign(new PassThrough({ encoding: 'utf8' }), { isTTY });
@@ -104,4 +105,16 @@ test('a reader that stalls, or goes away, costs lines and neither time nor memor
   program.child.stderr.destroy();
   await flood(1);
   expect((await flood(2)).dropped).toBeGreaterThanOrEqual(dropped + 20_000);
+});
+
+test('a log file that had no room is written to again once it has', async () => {
+  const file = tempDir().write('log', '');
+  const node = [process.execPath, '--input-type=module', '-e', FLOOD];
+  const program = start('sh', ['-c', 'ulimit -f 8 && exec "$@" 2>>"$0"', file, ...node]);
+  for (const round of [0, 1]) {
+    truncateSync(file);
+    program.child.stdin.write('\n');
+    await program.until(() => parseLines(program.stdout)[round]);
+    expect(readFileSync(file, 'utf8')).toContain('"msg":"line"');
+  }
 });
