@@ -1,8 +1,18 @@
-import { type Address, type Message, msg, Wire, type WireLogin } from '../support/index.js';
+import {
+  type Address,
+  type Message,
+  msg,
+  PG_MAJOR,
+  Wire,
+  type WireLogin,
+} from '../support/index.js';
 import { UnknownNames } from './differences.js';
 import { Conversation, encode, type Request } from './requests.js';
 
 const SILENCE_MS = Number(process.env.DIFFERENTIAL_SILENCE_MS ?? 20_000);
+
+/** Older servers report every assignment, so there only the values at ReadyForQuery are compared. */
+const REPORTS_NET_CHANGES = PG_MAJOR >= 14;
 
 const HOLDS_STATE = `
   SELECT EXISTS (SELECT FROM pg_locks WHERE locktype = 'advisory' AND pid = pg_backend_pid())
@@ -63,7 +73,8 @@ export class Participant {
       if (typeof message === 'string') return [...lines, message];
       if (message.type === 'A') {
         this.notifications.push(show(message));
-      } else {
+      } else if (message.type !== 'S' || REPORTS_NET_CHANGES) {
+        if (message.type === 'Z' && !REPORTS_NET_CHANGES) lines.push(`S ${this.parameters}`);
         lines.push(show(message));
         conversation.received(message.type, message.body);
       }

@@ -2,7 +2,7 @@ import { EventEmitter } from 'node:events';
 import { Logger, run as runWorkers } from 'graphile-worker';
 import { runner as migrate } from 'node-pg-migrate';
 import { expect, test } from 'vitest';
-import { connect, defer, failure, postgres, tempDir, waitFor } from '../support/index.js';
+import { connect, defer, failure, PG_MAJOR, postgres, tempDir, waitFor } from '../support/index.js';
 import { inParallel, pooledDatabase } from './pooled.js';
 
 const { url, login, direct, expectNoPins } = await pooledDatabase();
@@ -38,31 +38,35 @@ test("node-pg-migrate's session lock keeps a second run out, and is then release
   await expectNoPins();
 });
 
-test('Graphile Worker is woken by notifications, and runs each job once', async () => {
-  const done: number[] = [];
-  let listening = 0;
-  const start = async () => {
-    const events = new EventEmitter().on('pool:listen:success', () => listening++);
-    const runner = await runWorkers({
-      connectionString: url,
-      concurrency: 3,
-      events,
-      // So that nothing but a notification can start a job in time.
-      pollInterval: 3_600_000,
-      noHandleSignals: true,
-      logger: new Logger(() => () => {}),
-      taskList: { note: (payload) => void done.push((payload as { n: number }).n) },
-    });
-    defer(() => runner.stop());
-    return runner;
-  };
-  const runners = [await start(), await start(), await start()];
-  await waitFor(() => listening === runners.length);
+// It refuses an older server.
+test.runIf(PG_MAJOR >= 12)(
+  'Graphile Worker is woken by notifications, and runs each job once',
+  async () => {
+    const done: number[] = [];
+    let listening = 0;
+    const start = async () => {
+      const events = new EventEmitter().on('pool:listen:success', () => listening++);
+      const runner = await runWorkers({
+        connectionString: url,
+        concurrency: 3,
+        events,
+        // So that nothing but a notification can start a job in time.
+        pollInterval: 3_600_000,
+        noHandleSignals: true,
+        logger: new Logger(() => () => {}),
+        taskList: { note: (payload) => void done.push((payload as { n: number }).n) },
+      });
+      defer(() => runner.stop());
+      return runner;
+    };
+    const runners = [await start(), await start(), await start()];
+    await waitFor(() => listening === runners.length);
 
-  const added = await inParallel(async (n) => {
-    await runners[n % runners.length]!.addJob('note', { n });
-    return n;
-  }, 30);
-  await expect.poll(() => done.sort((a, b) => a - b)).toEqual(added);
-  await expectNoPins();
-});
+    const added = await inParallel(async (n) => {
+      await runners[n % runners.length]!.addJob('note', { n });
+      return n;
+    }, 30);
+    await expect.poll(() => done.sort((a, b) => a - b)).toEqual(added);
+    await expectNoPins();
+  },
+);

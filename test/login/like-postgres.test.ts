@@ -5,6 +5,7 @@ import {
   int16,
   int32,
   msg,
+  PG_MAJOR,
   postgres,
   Replies,
   scramAnswer,
@@ -16,7 +17,6 @@ import {
 
 const login = await postgres.createLogin();
 const { user, database } = login;
-const major = await postgres.majorVersion();
 const proxy = await startProxy();
 
 /** What a driver acts on. The details and hints are worded independently. */
@@ -117,7 +117,9 @@ describe('a faulty SCRAM exchange ends as on a direct connection', () => {
   test.each([
     ['an unknown mechanism', msg.saslInitial('PLAIN', 'n,,n=,r=x')],
     ['PLUS without TLS', msg.saslInitial('SCRAM-SHA-256-PLUS', 'p=tls-server-end-point,,n=,r=x')],
-    ['binding without PLUS', initial('p=tls-server-end-point,,n=,r=x')],
+    ...(PG_MAJOR >= 11
+      ? [['binding without PLUS', initial('p=tls-server-end-point,,n=,r=x')] as const]
+      : []),
     ['an empty message', initial('')],
     ['a bad flag', initial('q,,n=,r=x')],
     ['an authorization identity', initial('n,a=postgres,n=,r=x')],
@@ -210,15 +212,19 @@ describe('the first packet', () => {
     expect((await wire.read()).type).toBe('R');
   });
 
-  test('of protocol 4 or 2 is refused in a form that the client can read', async () => {
-    const errors = await onBoth(async (newer, to) => {
-      const older = await Wire.open(to);
-      older.send(msg.startup({ user }, 0, 2));
-      const code = (await newer.exchange(msg.startup({ user }, 0, 4))).error?.C;
-      return [code, String(await older.readBytes(42))];
-    });
-    expect(errors).toEqual(['0A000', 'EFATAL:  unsupported frontend protocol 2.0']);
-  });
+  // Older servers still speak protocol 2.
+  test.runIf(PG_MAJOR >= 14)(
+    'of protocol 4 or 2 is refused in a form that the client can read',
+    async () => {
+      const errors = await onBoth(async (newer, to) => {
+        const older = await Wire.open(to);
+        older.send(msg.startup({ user }, 0, 2));
+        const code = (await newer.exchange(msg.startup({ user }, 0, 4))).error?.C;
+        return [code, String(await older.readBytes(42))];
+      });
+      expect(errors).toEqual(['0A000', 'EFATAL:  unsupported frontend protocol 2.0']);
+    },
+  );
 
   test.each([
     { minor: 0, extension: false, told: undefined, keyBytes: 4 },
@@ -226,7 +232,7 @@ describe('the first packet', () => {
     { minor: 9999, extension: false, told: 2, keyBytes: 32 },
     { minor: 0, extension: true, told: 0, keyBytes: 4 },
   ])('negotiates as PostgreSQL 18 does: %o', async ({ minor, extension, told, keyBytes }) => {
-    for (const to of major >= 18 ? [postgres, proxy] : [proxy]) {
+    for (const to of PG_MAJOR >= 18 ? [postgres, proxy] : [proxy]) {
       const wire = await Wire.open(to);
       const parameters: Record<string, string> = extension ? { '_pq_.x': '1' } : {};
       const replies = await wire.logIn({ ...login, minor, parameters });

@@ -11,6 +11,7 @@ import {
   makeAuthority,
   makeCertificate,
   msg,
+  PG_MAJOR,
   postgres,
   psql,
   scalar,
@@ -39,7 +40,9 @@ describe('TLS toward clients', async () => {
   test('is required by default', async () => {
     expect(await whoAmI(proxy, { PGSSLMODE: 'disable' })).toContain('no encryption');
     const verified = { PGSSLMODE: 'verify-full', PGSSLROOTCERT: authority.certFile };
-    expect(await whoAmI(proxy, verified)).toBe(login.user);
+    // Older versions of libpq do not match an address against a certificate.
+    const byName = { PGHOST: 'localhost', PGHOSTADDR: proxy.host };
+    expect(await whoAmI(proxy, { ...verified, ...byName })).toBe(login.user);
   });
 
   test('node-postgres logs in with and without channel binding', async () => {
@@ -100,24 +103,28 @@ describe('TLS toward clients', async () => {
     });
   });
 
-  test('channel binding fails through a relay that shows another certificate', async () => {
-    const { cert, key } = makeCertificate({ issuer: authority });
-    const relay = await listen((socket) =>
-      socket.once('data', async () => {
-        const onward = await (await Wire.open(proxy)).startTls();
-        socket.write('S');
-        const inward = new tls.TLSSocket(socket, { isServer: true, cert, key });
-        defer(() => inward.destroy());
-        inward
-          .on('error', () => {})
-          .pipe(onward)
-          .pipe(inward);
-      }),
-    );
-    const plain = { PGGSSENCMODE: 'disable', PGSSLMODE: 'require' };
-    expect(await whoAmI(relay, { ...plain, PGCHANNELBINDING: 'disable' })).toBe(login.user);
-    expect(await whoAmI(relay, { ...plain, ...bound })).toContain('channel binding check failed');
-  });
+  // libpq has had the channel_binding parameter since 13.
+  test.runIf(PG_MAJOR >= 13)(
+    'channel binding fails through a relay that shows another certificate',
+    async () => {
+      const { cert, key } = makeCertificate({ issuer: authority });
+      const relay = await listen((socket) =>
+        socket.once('data', async () => {
+          const onward = await (await Wire.open(proxy)).startTls();
+          socket.write('S');
+          const inward = new tls.TLSSocket(socket, { isServer: true, cert, key });
+          defer(() => inward.destroy());
+          inward
+            .on('error', () => {})
+            .pipe(onward)
+            .pipe(inward);
+        }),
+      );
+      const plain = { PGGSSENCMODE: 'disable', PGSSLMODE: 'require' };
+      expect(await whoAmI(relay, { ...plain, PGCHANNELBINDING: 'disable' })).toBe(login.user);
+      expect(await whoAmI(relay, { ...plain, ...bound })).toContain('channel binding check failed');
+    },
+  );
 
   test.each([
     ['ecdsa', 'sha384'],

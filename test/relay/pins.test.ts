@@ -1,5 +1,5 @@
 import { describe, expect, test } from 'vitest';
-import { postgres, waitFor } from '../support/index.js';
+import { PG_MAJOR, postgres, waitFor } from '../support/index.js';
 import { batch, run, startScenarios } from './scenario.js';
 
 const { compare, via, sql, pinned, login, proxy } = await startScenarios({
@@ -7,12 +7,16 @@ const { compare, via, sql, pinned, login, proxy } = await startScenarios({
 });
 await sql(`create function enter(t text) returns text language sql as $$ select set_config('app.tenant', t, false) $$;
   create function hide(t text) returns text language sql as $$ select enter(t) $$;
-  create procedure lock_up() language sql as $$ select pg_advisory_lock(9) $$`);
+  create ${PG_MAJOR >= 11 ? 'procedure lock_up()' : 'function lock_up() returns void'} language sql as $$ select pg_advisory_lock(9) $$`);
 const unpinned = () => waitFor(async () => (await pinned()) === 0);
 
 test.each([
   ['advisory_lock', 'select pg_advisory_lock(1)', 'select pg_advisory_unlock(1)'],
-  ['advisory_lock', 'call lock_up()', 'select pg_advisory_unlock_all()'],
+  [
+    'advisory_lock',
+    PG_MAJOR >= 11 ? 'call lock_up()' : 'do $$ begin perform lock_up(); end $$',
+    'select pg_advisory_unlock_all()',
+  ],
   ['temp_object', 'create temp table t (n int)', 'drop table t'],
   [
     'temp_object',

@@ -40,7 +40,7 @@ test('a batch that ends in Flush keeps its server', async () => {
 
 describe('COPY', async () => {
   await sql(`create table strict (n int); create function refuse() returns trigger language plpgsql as $$ begin raise 'no'; end $$;
-    create trigger refuse before insert on strict for each statement execute function refuse()`);
+    create trigger refuse before insert on strict for each statement execute procedure refuse()`);
   const { copyData, copyDone, copyFail, sync, query } = msg;
 
   test.each([

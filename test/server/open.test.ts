@@ -12,6 +12,7 @@ import {
   defer,
   failure,
   freePort,
+  PG_MAJOR,
   listen,
   type Login,
   makeAuthority,
@@ -271,22 +272,27 @@ describe('channel binding', () => {
     return { ...address, names };
   }
 
-  test('keys bind to an ECDSA and to an RSA certificate', async () => {
+  test.runIf(PG_MAJOR >= 11)('keys bind to an ECDSA and to an RSA certificate', async () => {
     await open(server, app, { secret: await keysOf(app), tls: required });
     const rsa = await startPostgres({ tls: makeCertificate({ keyType: 'rsa', digest: 'sha384' }) });
     await open(rsa, rsa.superuser, { secret: await keysOf(rsa.superuser, rsa), tls: required });
   });
 
-  test('a relay with another certificate fails, though the same authority signed it', async () => {
-    const relay = await startTerminator();
-    const secret = await keysOf(app);
-    const verified = { mode: 'verify-full', ca_file, server_name: 'localhost' } as const;
-    for (const tls of [verified, { mode: 'prefer' } as const]) {
-      expect(await refusal(relay, app, { secret, tls })).toMatch(/binding check failed.*ends TLS/);
-    }
-    await open(relay, app, { secret, tls: { ...verified, channel_binding: 'disable' } });
-    expect(relay.names).toEqual(['localhost', false, 'localhost']);
-  });
+  test.runIf(PG_MAJOR >= 11)(
+    'a relay with another certificate fails, though the same authority signed it',
+    async () => {
+      const relay = await startTerminator();
+      const secret = await keysOf(app);
+      const verified = { mode: 'verify-full', ca_file, server_name: 'localhost' } as const;
+      for (const tls of [verified, { mode: 'prefer' } as const]) {
+        expect(await refusal(relay, app, { secret, tls })).toMatch(
+          /binding check failed.*ends TLS/,
+        );
+      }
+      await open(relay, app, { secret, tls: { ...verified, channel_binding: 'disable' } });
+      expect(relay.names).toEqual(['localhost', false, 'localhost']);
+    },
+  );
 
   test('require refuses every login without it', async () => {
     expect(await refusal(server, trusted, { tls: required })).toMatch(/^tls: .*not ask for SCRAM/);

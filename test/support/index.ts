@@ -19,3 +19,4 @@ export * from './proxy.js';
 export * from './relay.js';
 export * from './wire.js';
 export * from './console.js';
+export * from './version.js';
