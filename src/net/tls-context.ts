@@ -43,9 +43,7 @@ function unreadable(file: string, cause: unknown): Error {
 }
 
 export function readTlsFilesSync({ cert_file, key_file, ca_file }: TlsSettings): TlsFiles {
-  const [cert, key, ca] = [cert_file, key_file, ca_file].map(
-    (file) => file && readPemSync(file),
-  );
+  const [cert, key, ca] = [cert_file, key_file, ca_file].map((file) => file && readPemSync(file));
   return { cert, key, ca };
 }
 

@@ -12,6 +12,17 @@ function threadFiles(pid: number, name: string): string[] {
   );
 }
 
+/** In user and kernel mode. schedstat has nanoseconds, where /proc/PID/stat has only 10 ms ticks. */
+export function cpuMsOf(pid: number): number {
+  return sum(threadFiles(pid, 'schedstat').map((text) => parseInt(text))) / 1e6;
+}
+
+/** Resident memory now, or at its peak. */
+export function memoryMbOf(pid: number, field: 'VmRSS' | 'VmHWM'): number {
+  const status = readFileSync(`/proc/${pid}/status`, 'latin1');
+  return (Number(new RegExp(`^${field}:\\s*(\\d+)`, 'm').exec(status)?.[1]) * 1024) / 1e6;
+}
+
 function withDescendants(pid: number): number[] {
   const children = threadFiles(pid, 'children').join(' ').match(/\d+/g) ?? [];
   return [pid, ...children.flatMap((child) => withDescendants(Number(child)))];
@@ -46,17 +57,12 @@ export class UsageMeter {
   }
 
   residentMb(): number {
-    const kilobytes = this.pids.map((pid) =>
-      Number(/^VmRSS:\s*(\d+)/m.exec(readFileSync(`/proc/${pid}/status`, 'latin1'))?.[1]),
-    );
-    return (sum(kilobytes) * 1024) / 1e6;
+    return sum(this.pids.map((pid) => memoryMbOf(pid, 'VmRSS')));
   }
 
   private sample(): void {
     try {
-      // Nanoseconds in user and kernel mode, where /proc/PID/stat has only 10 ms ticks.
-      const threads = this.pids.flatMap((pid) => threadFiles(pid, 'schedstat'));
-      const cpuMs = sum(threads.map((text) => parseInt(text))) / 1e6;
+      const cpuMs = sum(this.pids.map(cpuMsOf));
       this.samples.push({ at: performance.now(), cpuMs });
     } catch (error) {
       this.failure = error;
