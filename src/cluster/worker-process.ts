@@ -5,6 +5,7 @@ import type { LogSink } from '../observe/log-sink.js';
 import type { Snapshot } from '../observe/snapshot.js';
 import type { ParentCalls, WorkerCalls } from './calls.js';
 import { Channel } from './channel.js';
+import { closeHandoffsAtExit } from './handoffs.js';
 
 const PROMPT_MS = 3000;
 /** Covers the moment before a worker's own code listens for the signal. Node 20 lacks it. */
@@ -44,6 +45,8 @@ export class WorkerProcess {
   ) {
     const { worker } = this;
     this.channel = new Channel(worker, calls);
+    // A process that could not be spawned has no channel.
+    if (worker.isConnected()) closeHandoffsAtExit(worker.process);
     const { stderr } = worker.process;
     if (stderr) createInterface({ input: stderr }).on('line', (line) => sink.write(`${line}\n`));
     this.ended = new Promise((resolve) => {

@@ -1,0 +1,18 @@
+import { expect, test } from 'vitest';
+import { msg, startProxy, waitFor, Wire } from '../support/index.js';
+import { killWorker, workerPids } from './processes.js';
+
+test('a connection on its way to a worker that dies is closed', async () => {
+  const proxy = await startProxy({ workers: 2 });
+  await waitFor(() => workerPids(proxy).size === 2);
+  process.kill(workerPids(proxy).get(1)!, 'SIGSTOP');
+  const wires = [await Wire.open(proxy), await Wire.open(proxy), await Wire.open(proxy)];
+  let answered = 0;
+  for (const wire of wires) {
+    wire.socket.once('data', () => answered++);
+    wire.send(msg.sslRequest());
+  }
+  await waitFor(() => answered === 2);
+  killWorker(proxy, 1);
+  await expect.poll(() => wires.filter(({ closed }) => closed).length).toBe(1);
+});
