@@ -7,6 +7,8 @@ export interface Plant extends Patch {
   readonly caughtBy: Check;
   /** What it takes to bring it out. */
   readonly options?: Partial<RunOptions>;
+  /** For one that acts only when a fault meets the right moment. */
+  readonly laps?: number;
 }
 
 /** Code that replaces a method. In `body`, `proceed()` calls the real one with `args`. */
@@ -42,6 +44,7 @@ export const PLANTS: readonly Plant[] = [
   {
     name: 'a Sync is added for a client that has vanished',
     caughtBy: 'never-asked',
+    laps: 8,
     options: { faults: /vanish/ },
     file: SERVER,
     text: around(
@@ -78,8 +81,8 @@ export const PLANTS: readonly Plant[] = [
   {
     name: "a server keeps its last client's settings",
     caughtBy: 'setting',
-    file: 'server/own-statements.js',
-    text: 'applySettings = async () => {};',
+    file: 'client/relay/set-up.js',
+    text: 'needsSetUp = () => false;',
   },
   {
     name: 'a row goes to the wrong client',
@@ -98,6 +101,7 @@ export const PLANTS: readonly Plant[] = [
   {
     name: 'a cancel request hits every client',
     caughtBy: 'cancel',
+    laps: 8,
     options: { faults: /cancel/ },
     file: 'client/registry.js',
     text: around(
@@ -130,6 +134,7 @@ export const PLANTS: readonly Plant[] = [
   {
     name: 'max_clients lets one too many in',
     caughtBy: 'limit',
+    laps: 3,
     options: { faults: /crowd/ },
     file: 'client/limits.js',
     replace: />= limit/,
@@ -161,12 +166,20 @@ export const PLANTS: readonly Plant[] = [
     ),
   },
   {
-    name: 'a pool backs off for too long',
+    name: 'logins to the server back off for too long',
     caughtBy: 'recovery',
     options: { faults: /restarts/ },
-    file: 'pool/backoff.js',
-    text: `${around('Backoff', 'failed', 'proceed(); this.retryAt += 15_000;')}
-           Backoff.prototype.reset = () => {};`,
+    file: 'server/open.js',
+    text: `
+      const realOpen = openBackend;
+      let retryAt = 0;
+      openBackend = async (...args) => {
+        await new Promise((resolve) => setTimeout(resolve, Math.max(0, retryAt - Date.now())));
+        return realOpen(...args).catch((error) => {
+          retryAt ||= Date.now() + 12_000;
+          throw error;
+        });
+      };`,
   },
   {
     name: 'an exception ends the process',

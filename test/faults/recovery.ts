@@ -1,11 +1,11 @@
+import { existsSync, readFileSync } from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { Wire } from '../support/index.js';
 import type { Dice } from './dice.js';
 import { type Stage, USERS } from './stage.js';
 import { Teller } from './teller.js';
 
-export const RECOVERY_MS = 2000;
-const STEP_MS = 100;
+const RECOVERY_MS = 2000;
+const RETRY_MS = 100;
 
 /** Resolves once a new client of each role has had a transfer acknowledged. */
 export async function serviceResumes(stage: Stage, dice: Dice) {
@@ -16,32 +16,34 @@ export async function serviceResumes(stage: Stage, dice: Dice) {
       const teller = await Teller.arrive(stage, dice, user);
       if (typeof teller === 'string') outcome = teller;
       else if (await teller.transfer().finally(() => teller.line.drop())) return;
-      await sleep(STEP_MS);
+      await sleep(RETRY_MS);
     }
     stage.findings.add('hang', `${user} is still not served; the last refusal was ${outcome}`);
   };
   await Promise.all(USERS.map(served));
 }
 
+/** How long Linux has kept a process's main thread waiting for a core. Elsewhere, 0. */
+function starvedMs(pid: number) {
+  const file = `/proc/${pid}/schedstat`;
+  return existsSync(file) ? Number(readFileSync(file, 'latin1').split(' ')[1]) / 1e6 : 0;
+}
+
 /**
- * To be called when PostgreSQL is back. The time is counted in steps that each last at least as
- * long as three direct logins, which is what a client needs of it: its own, a lookup's and a
- * server's. So a starved machine, which holds up PostgreSQL too, is not blamed on the proxy.
+ * To be called when PostgreSQL is back. A busy machine is not blamed on the proxy: the time for
+ * which it, or the clients and relays in this process, had work but no core does not count.
  */
 export async function timeRecovery(stage: Stage, dice: Dice) {
+  const proxyPids = [stage.proxy.pid, ...stage.workerPids.values()];
+  const before = new Map([process.pid, ...proxyPids].map((pid) => [pid, starvedMs(pid)]));
   const start = performance.now();
-  let elapsed: number | undefined;
-  const resumed = serviceResumes(stage, dice).then(() => (elapsed = performance.now() - start));
-  const logInDirectly = async () => {
-    for (let count = 0; count < 3 && elapsed === undefined; count++) {
-      (await Wire.connect(stage.primary, stage.primary.superuser)).destroy();
-    }
-  };
-  for (let step = 0; step < RECOVERY_MS / STEP_MS && elapsed === undefined; step++) {
-    await Promise.all([sleep(STEP_MS), logInDirectly()]);
+  await serviceResumes(stage, dice);
+  const elapsed = Math.round(performance.now() - start);
+  const starved = (pid: number) => Math.round(starvedMs(pid) - before.get(pid)!);
+  const excused = starved(process.pid) + Math.max(...proxyPids.map(starved));
+  if (elapsed - excused > RECOVERY_MS) {
+    const what = `service resumed ${elapsed} ms after PostgreSQL, ${excused} ms of it without a core`;
+    stage.findings.add('recovery', what);
   }
-  const late = elapsed === undefined;
-  const milliseconds = Math.round(await resumed);
-  if (late) stage.findings.add('recovery', `service resumed ${milliseconds} ms after PostgreSQL`);
-  return milliseconds;
+  return elapsed;
 }
