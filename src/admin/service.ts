@@ -9,7 +9,7 @@ export interface ConnectionEntry extends PoolKey {
   readonly worker: number;
   readonly state: string;
   readonly replication: 'none' | 'physical' | 'logical';
-  readonly addresses: LinkAddresses | undefined;
+  readonly addresses: Partial<LinkAddresses>;
   readonly connectedAt: number;
   readonly requestedAt: number;
   readonly waitMs: number;

@@ -62,8 +62,10 @@ export const LISTERS: { readonly [Kind in keyof Listings]: (parts: Parts) => Lis
 
   credentials({ credentials, pools }) {
     const keyed = pools.snapshot().pools.filter(({ holdsKey }) => holdsKey);
-    const roles = new Set(keyed.map(({ user }) => user));
-    return credentials.snapshot().map((entry) => ({ ...entry, keyHeld: roles.has(entry.role) }));
+    const held = new Set(keyed.map(({ hostsId, user }) => `${hostsId}\0${user}`));
+    return credentials
+      .snapshot()
+      .map((entry) => ({ ...entry, keyHeld: held.has(`${entry.server}\0${entry.role}`) }));
   },
 
   peers: ({ peers }) => peers.list(),

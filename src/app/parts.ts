@@ -33,8 +33,10 @@ export interface Parts {
 }
 
 export const SERVER_STATES: Readonly<Record<ServerSnapshot['state'], ServerState>> = {
+  login: 'new',
   active: 'active',
   idle: 'idle',
+  unchecked: 'used',
   resetting: 'tested',
   checking: 'tested',
   cancelling: 'being_canceled',
@@ -88,10 +90,18 @@ function tallyClients(
 }
 
 function poolState(pool: PoolSnapshot): PoolState {
-  const { database, user, mode, size, clients, longestWaitMs, opening } = pool;
-  const servers = { active: 0, idle: 0, tested: 0, being_canceled: 0, dedicated: 0, new: opening };
+  const { database, user, mode, size, clients, cancels, longestWaitMs } = pool;
+  const servers = {
+    active: 0,
+    idle: 0,
+    used: 0,
+    tested: 0,
+    being_canceled: 0,
+    dedicated: 0,
+    new: 0,
+  };
   for (const { state } of pool.servers) servers[SERVER_STATES[state]]++;
-  return { database, user, mode, size, clients, longestWaitMs, servers };
+  return { database, user, mode, size, clients, cancels, longestWaitMs, servers };
 }
 
 function trafficTotals({ database, user, traffic }: LedgerEntry): TrafficTotals {

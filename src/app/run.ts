@@ -29,19 +29,14 @@ export async function runProxy(load: () => Config): Promise<void> {
 async function start(config: Config, load: () => Config, logging: Logging): Promise<Supervisor> {
   const { log } = logging;
   let running: Supervisor | undefined = undefined;
+  // First, so that probes are answered while the workers start.
+  const http = config.http && (await serveHttp(config.http, () => running, log));
   const service = await createService({
     config,
     logging,
     execute: (command, caller) => execute(supervisor, log, command, caller),
   });
   const supervisor: Supervisor = new Supervisor(config, load, service, log);
-  const http =
-    config.http &&
-    (await serveHttp(
-      config.http,
-      { phase: () => running?.phase ?? 'starting', metrics: () => supervisor.scrape() },
-      log,
-    ));
   const listen = await service.listen();
   running = supervisor;
   log.info({ version: VERSION, listen, http }, 'scrampool is ready');

@@ -21,6 +21,8 @@ export interface Client {
   /** The id of the server connection that it holds. */
   readonly serverId: number | undefined;
   readonly preparedStatements: number;
+  /** Its cancel request is held back, because it could hit another client's query. */
+  readonly cancelHeldBack?: boolean;
   /** Each reason for which it keeps its server between transactions, and since when. */
   readonly pins: ReadonlyMap<string, number>;
   /** Acts on a cancel request whose key has been checked. Resolves when it has had its effect. */

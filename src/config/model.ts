@@ -56,6 +56,7 @@ export interface ResolvedDatabase extends Readonly<SecretConfig> {
   readonly cluster_max_server_connections: number;
   readonly max_clients: number;
   readonly paused: boolean;
+  readonly parameters: DatabaseConfig['parameters'];
   readonly force_user: string | undefined;
   readonly pool: Partial<PoolConfig> | undefined;
   readonly timeouts: Partial<Timeouts> | undefined;

@@ -152,6 +152,7 @@ function resolveEntry(config: Config, entry: string): ResolvedDatabase {
     cluster_max_server_connections: cluster?.max_server_connections ?? 0,
     max_clients: database.max_clients,
     paused: database.paused,
+    parameters: database.parameters,
     force_user: database.force_user,
     ...secretOf(database),
     pool: database.pool,
@@ -184,6 +185,20 @@ function completeTls(tls: ServerTlsConfig): ServerTls {
 function secretOf(entry: SecretConfig | undefined): SecretConfig {
   const key = SECRET_KEYS.find((each) => entry?.[each] !== undefined);
   return key === undefined ? {} : { [key]: entry?.[key] };
+}
+
+export function hasSecret(entry: SecretConfig | undefined): boolean {
+  return SECRET_KEYS.some((key) => entry?.[key] !== undefined);
+}
+
+/** What logs in to a server as this role, for clients that bring no key or under `force_user`. */
+export function serverSecret(
+  config: Config,
+  database: ResolvedDatabase,
+  user: string,
+): SecretConfig {
+  const hasOwn = database.force_user !== undefined && hasSecret(database);
+  return secretOf(hasOwn ? database : entryOf(config.users, user));
 }
 
 export function userSettings(config: Config, user: string): UserSettings {

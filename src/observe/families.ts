@@ -80,7 +80,7 @@ export const FAMILIES: readonly Family[] = [
     'Connections to PostgreSQL. Dedicated ones serve LISTEN and replication, outside the pool size.',
     perState(({ servers }) => ({
       active: servers.active + servers.tested + servers.being_canceled,
-      idle: servers.idle,
+      idle: servers.idle + servers.used,
       login: servers.new,
       dedicated: servers.dedicated,
     })),

@@ -4,12 +4,10 @@ import type { AddressInfo } from 'node:net';
 import type { Logger } from '../base/log.js';
 import { messageOf } from '../base/refusal.js';
 
-export type Phase = 'starting' | 'ready' | 'draining';
+export type Phase = 'ready' | 'draining';
 
-export interface Monitored {
-  phase(): Phase;
-  metrics(): Promise<string>;
-}
+/** The proxy, once it has started. */
+export type Monitored = () => { readonly phase: Phase; scrape(): Promise<string> } | undefined;
 
 interface Answer {
   readonly status: number;
@@ -62,10 +60,12 @@ export async function serveHttp(
 function scraperOf(monitored: Monitored): () => Promise<Answer> {
   let running = 0;
   return async () => {
+    const proxy = monitored();
+    if (!proxy) return { status: 503, body: 'starting\n' };
     if (running >= MAX_SCRAPES_AT_ONCE) return { status: 429, body: 'too many scrapes at once\n' };
     running++;
     try {
-      const body = await monitored.metrics();
+      const body = await proxy.scrape();
       return { status: 200, body, headers: { 'content-type': METRICS_TYPE } };
     } finally {
       running--;
@@ -89,7 +89,7 @@ async function answer(
     case '/healthz':
       return { status: 200, body: 'ok\n' };
     case '/readyz': {
-      const phase = monitored.phase();
+      const phase = monitored()?.phase ?? 'starting';
       return { status: phase === 'ready' ? 200 : 503, body: `${phase}\n` };
     }
     case '/metrics':

@@ -1,3 +1,4 @@
+import type { DnsSnapshot } from '../net/dns-cache.js';
 import type { HostSnapshot } from '../server/hosts.js';
 
 export interface PoolKey {
@@ -27,7 +28,8 @@ export interface TrafficTotals extends PoolKey {
 }
 
 /** PgBouncer's names, and `dedicated` for LISTEN and replication. */
-export type ServerState = 'active' | 'idle' | 'tested' | 'being_canceled' | 'new' | 'dedicated';
+export type ServerState =
+  'active' | 'idle' | 'used' | 'tested' | 'being_canceled' | 'new' | 'dedicated';
 
 export interface PoolState extends PoolKey {
   readonly mode: string;
@@ -35,6 +37,7 @@ export interface PoolState extends PoolKey {
   readonly size: number;
   readonly clients: Readonly<Record<'active' | 'waiting' | 'idle', number>>;
   readonly servers: Readonly<Record<ServerState, number>>;
+  readonly cancels: Readonly<Record<'active' | 'waiting', number>>;
   readonly longestWaitMs: number;
 }
 
@@ -78,7 +81,7 @@ export interface Snapshot extends Counters {
   readonly holds: readonly { database: string | undefined; hold: 'paused' | 'disabled' }[];
   readonly doors: readonly { loggingIn: number; consoles: number }[];
   readonly hosts: readonly HostSnapshot[];
-  readonly dns: readonly { name: string; ttlMs: number; addresses: readonly string[] }[];
+  readonly dns: readonly DnsSnapshot[];
   readonly processes: readonly ProcessState[];
 }
 
@@ -109,6 +112,7 @@ export function mergedPools({ pools }: Snapshot): PoolState[] {
     ...a,
     clients: add(a.clients, b.clients),
     servers: add(a.servers, b.servers),
+    cancels: add(a.cancels, b.cancels),
     longestWaitMs: Math.max(a.longestWaitMs, b.longestWaitMs),
   }));
 }

@@ -51,6 +51,7 @@ export class ServerConnection {
   readonly loginRole: ByteString;
   /** Settles when every cancel request on its way has been delivered or given up. */
   cancelling: Promise<void> | undefined;
+  cancelsInFlight = 0;
 
   private readonly reader: ReplyReader;
   private failure: Refusal | undefined;
@@ -150,6 +151,8 @@ export class ServerConnection {
       this.spent = true;
       this.log.warn({ reason: messageOf(error) }, 'a cancel request could not be delivered');
     });
+    this.cancelsInFlight++;
+    void sent.then(() => this.cancelsInFlight--);
     const all: Promise<void> = Promise.all([this.cancelling, sent]).then(() => {
       if (this.cancelling === all) this.cancelling = undefined;
     });

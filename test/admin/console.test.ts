@@ -172,6 +172,7 @@ describe('SET', () => {
   test.each([
     ['SET default_pool_size = many', 'default_pool_size'],
     ['SET default_pool_sise = 1', 'did you mean'],
+    ['SET log_connections = 1', 'log.level decides'],
     ['SET listen_port = 1', 'only be changed in the file'],
     ["SET client_encoding = 'LATIN1'", 'always UTF8'],
   ])('%s is refused', async (command, message) => {

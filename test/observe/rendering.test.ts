@@ -25,7 +25,8 @@ const worker = (queries: number, longestWaitMs: number): Partial<Snapshot> => ({
     {
       ...{ database: 'app', user: 'alice', mode: 'transaction', size: 20, longestWaitMs },
       clients: { active: 1, waiting: 2, idle: 3 },
-      servers: { active: 1, idle: 0, tested: 0, being_canceled: 0, new: 0, dedicated: 0 },
+      cancels: { active: 0, waiting: 0 },
+      servers: { active: 1, idle: 0, used: 0, tested: 0, being_canceled: 0, new: 0, dedicated: 0 },
     },
   ],
 });

@@ -1,5 +1,5 @@
 import { describe, expect, test } from 'vitest';
-import { msg, postgres, waitFor, type Wire } from '../support/index.js';
+import { msg, openConsole, postgres, waitFor, type Wire } from '../support/index.js';
 import { batch, call, run, startScenarios } from './scenario.js';
 
 const { via, direct, sql, login, proxy } = await startScenarios({
@@ -144,10 +144,13 @@ test('a client that does not read is dropped, and holds up nobody', async () => 
 });
 
 test('a cancel request waits until it cannot hit a neighbour', async () => {
+  await proxy.reload({ admin: { stats_users: [login.user], auth_database: 'shared' } });
+  const watcher = await openConsole(proxy, { ...login, database: 'scrampool' });
   const { riders, unlock } = await convoy(40, 'wait', '');
   await waitFor(blocked);
   for (const wire of riders) await wire.cancel(proxy);
   expect(await blocked()).toBeDefined();
+  expect(await watcher.show('pools', { cl_waiting_cancel_req: 2 })).toHaveLength(1);
   await unlock();
   expect((await riders[0].readUntil()).rows).toEqual([['40']]);
 });

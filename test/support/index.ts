@@ -20,3 +20,4 @@ export * from './relay.js';
 export * from './wire.js';
 export * from './console.js';
 export * from './version.js';
+export * from './names.js';

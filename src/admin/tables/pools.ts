@@ -61,15 +61,14 @@ const pools = table('clients and servers of each database and role', poolEntries
   ['user', 'text', ({ user }) => user],
   ['cl_active', 'int4', ({ clients }) => clients.active + clients.idle],
   ['cl_waiting', 'int4', ({ clients }) => clients.waiting],
-  // A cancel request never queues, and holds one server while one connection carries it there.
-  ['cl_active_cancel_req', 'int4', ({ servers }) => servers.being_canceled],
-  ['cl_waiting_cancel_req', 'int4', () => 0],
+  ['cl_active_cancel_req', 'int4', ({ cancels }) => cancels.active],
+  ['cl_waiting_cancel_req', 'int4', ({ cancels }) => cancels.waiting],
   ['sv_active', 'int4', ({ servers }) => servers.active],
-  ['sv_active_cancel', 'int4', ({ servers }) => servers.being_canceled],
+  // Each cancel request has a connection of its own.
+  ['sv_active_cancel', 'int4', ({ cancels }) => cancels.active],
   ['sv_being_canceled', 'int4', ({ servers }) => servers.being_canceled],
   ['sv_idle', 'int4', ({ servers }) => servers.idle],
-  // Servers that are due for a check are not kept apart from the other idle ones.
-  ['sv_used', 'int4', () => 0],
+  ['sv_used', 'int4', ({ servers }) => servers.used],
   ['sv_tested', 'int4', ({ servers }) => servers.tested],
   ['sv_login', 'int4', ({ servers }) => servers.new],
   ['maxwait', 'int4', ({ longestWaitMs }) => wholeSeconds(longestWaitMs)],
@@ -151,7 +150,7 @@ const users = table(
 const lists = pairs('how many there are of each thing', ['list', 'items', 'int4'], async (view) => {
   const [snapshot, peers] = await Promise.all([view.snapshot(), view.list('peers')]);
   const { doors } = snapshot;
-  // The zeros count free lists, peer pools and DNS zones, of which there are none here.
+  // The zeros count free lists, peer pools, DNS zones and queued lookups, of which there are none here.
   return {
     databases: databasesOf(view.config, snapshot).length,
     users: usersOf(view.config, snapshot).length,
@@ -167,7 +166,7 @@ const lists = pairs('how many there are of each thing', ['list', 'items', 'int4'
     used_servers: sumOf(snapshot.pools, ({ servers }) => count(servers)),
     dns_names: new Set(snapshot.dns.map(({ name }) => name)).size,
     dns_zones: 0,
-    dns_queries: 0,
+    dns_queries: snapshot.dns.filter(({ pending }) => pending).length,
     dns_pending: 0,
   };
 });

@@ -44,6 +44,13 @@ const FIGURES = [
   ...MEASURES.map((each) => average(`avg_${each.averageName ?? each.name}`, each)),
 ];
 
+const NAMES_IN_TOTALS: Readonly<Record<string, string>> = {
+  total_received: 'total_client_bytes',
+  total_sent: 'total_server_bytes',
+  avg_recv: 'avg_client_bytes',
+  avg_sent: 'avg_server_bytes',
+};
+
 async function byDatabase(view: View): Promise<DatabaseStats[]> {
   return sortedBy(await view.stats(), ({ database }) => database);
 }
@@ -66,6 +73,8 @@ export const STATS_TABLES: Record<string, Table> = {
   totals: pairs('STATS over all databases', ['name', 'value', 'numeric'], async (view) => {
     const [first, ...rest] = await view.stats();
     const all = first && { ...rest.reduce(add, first), seconds: first.seconds };
-    return Object.fromEntries(FIGURES.map(([name, , read]) => [name, (all && read(all)) ?? 0]));
+    return Object.fromEntries(
+      FIGURES.map(([name, , read]) => [NAMES_IN_TOTALS[name] ?? name, (all && read(all)) ?? 0]),
+    );
   }),
 };

@@ -1,3 +1,4 @@
+import { now } from '../../base/clock.js';
 import type { Logger } from '../../base/log.js';
 import { asRefusal } from '../../base/refusal.js';
 import type { Slot } from '../../pool/contract.js';
@@ -28,10 +29,14 @@ interface Place {
   readonly endpoint: Endpoint;
 }
 
+interface LoginUnderWay extends Place {
+  readonly startedAt: number;
+}
+
 /** Logs in to a pool's hosts with one identity, and remembers where each backend is. */
 export class Connector {
   private readonly places = new WeakMap<Backend, Place>();
-  private readonly attempts = new Map<AbortController, Place>();
+  private readonly attempts = new Map<AbortController, LoginUnderWay>();
 
   /** Without a key, the configured secret is used. */
   constructor(
@@ -72,6 +77,10 @@ export class Connector {
     }
   }
 
+  logins(): Iterable<LoginUnderWay> {
+    return this.attempts.values();
+  }
+
   isCurrent(backend: Backend): boolean {
     const { hosts, endpoint } = this.places.get(backend)!;
     return hosts === this.owner.target.hosts && hosts.isCurrent(endpoint);
@@ -107,7 +116,7 @@ export class Connector {
     if (this.key && this.owner.identity.disowns(this.key)) {
       throw keyMismatch('these clients logged in as a role that no longer has this name');
     }
-    this.attempts.set(attempt, { hosts, endpoint });
+    this.attempts.set(attempt, { hosts, endpoint, startedAt: now() });
     const backend = await openBackend({
       endpoint,
       tls: resolved.tls,

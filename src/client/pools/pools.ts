@@ -183,14 +183,13 @@ export class Pools {
   snapshot(): PoolsSnapshot {
     const { config, gates } = this;
     const pools = [...this.all].map(describePool);
-    const names = [...Object.keys(config.databases), ...gates.names].filter((n) => !isPattern(n));
-    const databases = [...new Set([...names, ...pools.map((pool) => pool.database)])].map(
-      (name) => {
-        const database = resolveDatabase(config, name);
-        const paused = database !== undefined && gates.isPaused(database);
-        return { name, paused, disabled: gates.isDisabled(name) };
-      },
-    );
+    const entries = new Map(resolveEntries(config).map((entry) => [entry.name, entry]));
+    const names = new Set([...entries.keys(), ...gates.names, ...pools.map((it) => it.database)]);
+    const databases = [...names].map((name) => {
+      const database = entries.get(name) ?? resolveDatabase(config, name);
+      const paused = database !== undefined && gates.isPaused(database);
+      return { name, paused, disabled: gates.isDisabled(name) };
+    });
     return {
       pools,
       databases,

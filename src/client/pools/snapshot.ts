@@ -3,15 +3,20 @@ import type { LinkAddresses } from '../../net/link.js';
 import type { Client } from '../client.js';
 import type { LedgerEntry } from '../traffic-ledger.js';
 
-/** `active` is with a client; `dedicated` serves LISTEN or replication, outside `pool.size`. */
-export type ServerState = 'active' | 'idle' | 'resetting' | 'cancelling' | 'checking' | 'dedicated';
+/**
+ * `active` is with a client; `unchecked` is idle and due for `check_query`; `dedicated` serves LISTEN
+ * or replication, outside `pool.size`.
+ */
+export type ServerState =
+  'login' | 'active' | 'idle' | 'unchecked' | 'resetting' | 'cancelling' | 'checking' | 'dedicated';
 
 export interface ServerSnapshot {
-  /** A dedicated connection has none. */
+  /** One that is dedicated or still logging in has none. */
   readonly id: number | undefined;
   readonly state: ServerState;
   readonly replication: Client['replication'];
-  readonly addresses: LinkAddresses;
+  /** During the login, only the configured host and port. */
+  readonly addresses: Partial<LinkAddresses>;
   readonly processId: number;
   readonly applicationName: string;
   /** Milliseconds since 1970. */
@@ -28,10 +33,12 @@ export interface PoolSnapshot {
   readonly mode: PoolMode;
   readonly size: number;
   readonly clients: { readonly active: number; readonly waiting: number; readonly idle: number };
+  /** Cancel requests that are on their way to a server, and those that are held back. */
+  readonly cancels: { readonly active: number; readonly waiting: number };
   readonly longestWaitMs: number;
   readonly servers: readonly ServerSnapshot[];
-  /** Connections that are still logging in. */
-  readonly opening: number;
+  /** The id of its host group. */
+  readonly hostsId: string;
   /** The pool holds a key that a client brought. */
   readonly holdsKey: boolean;
 }
@@ -51,7 +58,7 @@ export interface ServerErrorCount {
 /** Plain data, which can cross from a worker to its parent. */
 export interface PoolsSnapshot {
   readonly pools: readonly PoolSnapshot[];
-  /** Those named in the configuration, those with a pool, and those paused or disabled. */
+  /** The configuration's entries, those with a pool, and those paused or disabled. */
   readonly databases: readonly DatabaseSnapshot[];
   /** PAUSE or KILL without a name is in force. */
   readonly paused: boolean;

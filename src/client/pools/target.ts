@@ -1,6 +1,6 @@
 import { Refusal } from '../../base/refusal.js';
 import type { Config, PoolSettings, ResolvedDatabase, SecretConfig } from '../../config/model.js';
-import { poolSettings, resolveDatabase, userSettings } from '../../config/resolve.js';
+import { poolSettings, resolveDatabase, serverSecret, userSettings } from '../../config/resolve.js';
 import type { Limit } from '../../pool/budget.js';
 import type { Policy } from '../../pool/contract.js';
 import type { HostDirectory, HostGroup } from '../../server/hosts.js';
@@ -31,21 +31,14 @@ export function targetOf(
   resolved: ResolvedDatabase,
   user: string,
 ): Target {
-  const role = userSettings(config, user);
-  const own = secretOf(resolved);
-  const hasOwn = resolved.force_user !== undefined && Object.values(own).some(Boolean);
   return {
     user,
     resolved,
     settings: poolSettings(config, resolved, user),
     hosts: directory.group(resolved),
-    secret: hasOwn ? own : secretOf(role),
-    roleLimit: role.max_server_connections,
+    secret: serverSecret(config, resolved, user),
+    roleLimit: userSettings(config, user).max_server_connections,
   };
-}
-
-function secretOf({ password, password_file, scram_keys }: SecretConfig): SecretConfig {
-  return { password, password_file, scram_keys };
 }
 
 /** Whether a server opened for the one is as good as a server opened for the other. */

@@ -109,8 +109,14 @@ class Borrower implements ServerRequest {
   }
 
   wait(membership: Membership): Promise<ServerConnection> {
+    const { traffic } = membership.pool;
+    const since = now();
     return new Promise((resolve, reject) => {
-      this.granted = resolve;
+      this.granted = (server) => {
+        traffic.assignments++;
+        traffic.waits.record(now() - since);
+        resolve(server);
+      };
       this.refused = reject;
       membership.enqueue(this);
     });

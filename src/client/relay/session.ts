@@ -82,8 +82,13 @@ export class ClientSession extends ConnectedClient implements Client, LinkHandle
     return this.lease.server || this.rider?.riding ? 'active' : 'idle';
   }
 
+  get cancelHeldBack(): boolean {
+    return this.rider?.wantsCancel ?? false;
+  }
+
   get applicationName(): ByteString {
-    return this.session.reported.get('application_name') ?? '';
+    const { reported, startup } = this.session;
+    return (this.phase === 'starting' ? startup : reported).get('application_name') ?? '';
   }
 
   get serverId(): number | undefined {

@@ -102,6 +102,14 @@ export const auth = z.strictObject({
   method: choice('scram-sha-256', 'md5', 'cert', 'trust')
     .optional()
     .describe('How every client logs in when there is no `hba_file`. Default: `scram-sha-256`.'),
+  known_roles_only: flag
+    .prefault(false)
+    .describe('`cert` and `trust` admit only roles that `file`, `query` or `http` knows.'),
+  server_passwords_from_file: flag
+    .prefault(false)
+    .describe(
+      'A lookup role, a `force_user` or a `cert` or `trust` login that has no secret here logs in to the server with its password or MD5 hash from `file`, as of the last reload.',
+    ),
   hba_file: path.optional().describe("Login rules in the format of PostgreSQL's pg_hba.conf."),
   ident_file: path.optional().describe("Name maps in the format of PostgreSQL's pg_ident.conf."),
   mock_secret_file: path

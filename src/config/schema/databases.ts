@@ -37,6 +37,13 @@ export const cluster = z.strictObject({
     .describe('Server connections per host, over all its databases and roles. 0: no limit.'),
 });
 
+const parameters = z.strictObject({
+  application_name: text.optional().describe('For clients that give no name.'),
+  client_encoding: text.optional().describe('Such as `LATIN1`.'),
+  datestyle: text.optional().describe('Such as `ISO, DMY`.'),
+  timezone: text.optional().describe('Such as `Europe/Rome`.'),
+});
+
 export const database = z.strictObject({
   cluster: text.optional().describe('An entry of `clusters`, in place of `host`.'),
   ...serverShape,
@@ -53,6 +60,9 @@ export const database = z.strictObject({
     .describe('Server connections over all roles. 0: no limit.'),
   max_clients: count.prefault(0).describe('Clients over all roles. 0: no limit.'),
   paused: flag.prefault(false).describe('A PAUSE that survives a restart.'),
+  parameters: parameters
+    .optional()
+    .describe('Startup parameters for new clients that do not send their own.'),
   force_user: name
     .optional()
     .describe('Every client reaches the server as this role, whoever it logged in as.'),

@@ -52,7 +52,7 @@ export const timeoutsShape = {
     .describe('Time to connect and log in to a server. 0: no limit.'),
   server_login_retry: duration
     .prefault('1s')
-    .describe('The pause after a failed server login before the next attempt.'),
+    .describe('The longest pause between failed server logins; it doubles from 50 ms up to this.'),
   server_idle: duration
     .prefault('10m')
     .describe('Closes a server connection that has been unused this long. 0: never.'),
