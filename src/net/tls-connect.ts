@@ -12,6 +12,8 @@ export interface ServerTlsSession {
   readonly channelBinding: Buffer | undefined;
   /** Whether a trusted authority vouches for the server. */
   readonly verified: boolean;
+  /** When the server's certificate expires, in milliseconds since 1970. */
+  readonly expiresAt: number;
 }
 
 const MAX_CONTEXTS = 1000;
@@ -60,11 +62,11 @@ export async function connectTls(
     }),
   );
   await handshake(socket, 'secureConnect');
-  const { raw } = socket.getPeerCertificate();
+  const { raw, valid_to } = socket.getPeerCertificate();
   if (settings.mode === 'verify-full' && !isIssuedTo(new X509Certificate(raw), name)) {
     throw new Error(`the server's certificate is not for "${name}": see tls.server_name`);
   }
-  return { channelBinding: channelBindingOf(raw), verified };
+  return { channelBinding: channelBindingOf(raw), verified, expiresAt: Date.parse(valid_to) };
 }
 
 function isIssuedTo(certificate: X509Certificate, name: string): boolean {

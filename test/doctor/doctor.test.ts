@@ -9,6 +9,7 @@ import { configFromObject } from '../../src/config/load.js';
 import {
   defer,
   freePort,
+  listen,
   LOOPBACK,
   MAIN,
   makeAuthority,
@@ -16,6 +17,7 @@ import {
   run,
   scrampool,
   startPostgres,
+  startRelay,
   tempDir,
 } from '../support/index.js';
 
@@ -117,6 +119,38 @@ describe('reaching the server', () => {
     expect(await doctor({ listen })).toEqual(only(/^error certificate-expiry: it expired/));
   });
 
+  test("the server's own certificate, when it expires soon", async () => {
+    const clock = vi.spyOn(Date, 'now').mockReturnValue(Date.now() + 360 * 86_400_000);
+    defer(() => clock.mockRestore());
+    expect(await doctor()).toEqual(only(/^warning certificate-expiry: the server's .* expires/));
+    expect(await doctor({}, { tls: { mode: 'disable' } })).toEqual([]);
+  });
+
+  test('a server without TLS, and something that is not PostgreSQL', async () => {
+    const answering = (text: string) =>
+      listen((socket) => socket.on('error', () => {}).once('data', () => socket.write(text)));
+    const tls = { mode: 'require' };
+    expect(await doctor({}, { port: (await answering('N')).port, tls })).toEqual(
+      only(/^error tls-mismatch: .*does not offer TLS/),
+    );
+    expect(await doctor({}, { port: (await answering('HTTP/1.1 400')).port })).toEqual(
+      only(/^error host-unreachable: .*not answer like PostgreSQL/),
+    );
+  });
+
+  test('two hosts that both claim to be the primary', async () => {
+    const hosts = [server, await startRelay(server)].map(({ host, port }) => `${host}:${port}`);
+    const auth = { mock_secret_file, query: { ...server.lookup, timeout: '1s' } };
+    expect(await doctor({ auth }, { host: undefined, hosts })).toEqual(
+      only(/^error lookup-failed: .*one host answers/, /^error target-missing: .*each claim to be/),
+    );
+  });
+
+  test("a forced role's secret may be under users", async () => {
+    const users = { app: { password: app.password } };
+    expect(await doctor({ users }, { force_user: 'app' })).toEqual([]);
+  });
+
   test('a wrong password for the lookup role or a forced one', async () => {
     const query = { ...server.lookup, password: 'wrong' };
     expect(await doctor({ auth: { query } })).toEqual(
@@ -138,6 +172,17 @@ describe('reaching the server', () => {
     expect(await doctor()).toEqual(only(/^error hba-method: .*"app"/));
     await server.setHba(['hostnossl all all all scram-sha-256']);
     expect(await doctor()).toEqual([]);
+  });
+
+  test('a pg_hba.conf that refuses only some roles is a warning', async () => {
+    await change("CREATE ROLE inside LOGIN PASSWORD 'x'", 'DROP ROLE inside');
+    await setHba('host all inside all reject', SCRAM);
+    expect(await doctor()).toEqual(only(/^warning hba-refuses: .*"inside"/));
+  });
+
+  test('a database that the lookup role may not enter', async () => {
+    await setHba(`host ${app.database} ${server.lookup.user} all reject`, SCRAM);
+    expect(await doctor()).toEqual(only(/^warning not-examined: the functions of/));
   });
 
   test('a database or a standby that is not there', async () => {
@@ -180,6 +225,16 @@ describe('the lookup', () => {
     expect(await doctor({ auth })).toContainEqual(expect.stringMatching(/is a superuser/));
   });
 
+  test('a lookup role that reads pg_authid itself', async () => {
+    const { user } = server.lookup;
+    const grant = `GRANT SELECT ON pg_authid TO ${user}`;
+    await change(grant, `REVOKE SELECT ON pg_authid FROM ${user}`, app.database);
+    const auth = { mock_secret_file, query: { ...server.lookup, database: app.database } };
+    expect(await doctor({ auth })).toEqual(
+      only(/^warning lookup-over-granted: .*pg_authid itself/),
+    );
+  });
+
   test('a custom query that fails', async () => {
     const auth = { query: { ...server.lookup, sql: 'SELECT * FROM absent($1)' } };
     expect(await doctor({ auth })).toEqual(only(/^error lookup-failed: .*42883/));
@@ -192,6 +247,17 @@ describe('the lookup', () => {
     const http = { url: `http://${LOOPBACK}:${(service.address() as AddressInfo).port}` };
     expect(await doctor({ auth: { query: server.lookup, http } })).toEqual(
       only(/^error lookup-failed: .*401/),
+    );
+  });
+
+  test('no database, no socket directory, or no server for the console', async () => {
+    expect(await doctor({ databases: {} })).toEqual(only(/^error configuration: there is none/));
+    const listen = { max_clients: 200, unix_socket_dir: `${dir.path}/absent` };
+    expect(await doctor({ listen })).toEqual(only(/^error configuration: .*does not exist/));
+    const entry = { ...here, dbname: app.database };
+    const databases = { a: entry, b: { ...entry, port: (await startRelay(server)).port } };
+    expect(await doctor({ databases, admin: { users: ['app'] } })).toEqual(
+      only(/^error configuration: .*none vouches/),
     );
   });
 

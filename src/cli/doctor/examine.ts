@@ -5,10 +5,11 @@ import type { Config, ResolvedDatabase } from '../../config/model.js';
 import { resolveEntries } from '../../config/resolve.js';
 import { HostDirectory } from '../../server/hosts.js';
 import { examineCapacity, type Load } from './capacity.js';
+import { examineCertificates } from './certificates.js';
 import { causeOf } from './connect.js';
 import type { Context } from './context.js';
 import { error, type Finding } from './finding.js';
-import { examineCertificates, examineConfiguration, examineDescriptors } from './local.js';
+import { examineConfiguration, examineDescriptors } from './local.js';
 import { ServerExamination } from './server.js';
 
 const SERVERS_AT_ONCE = 4;

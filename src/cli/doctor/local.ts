@@ -2,11 +2,8 @@ import { availableParallelism } from 'node:os';
 import { formatKey } from '../../config/error.js';
 import type { Config } from '../../config/model.js';
 import { warningsAbout } from '../../config/warnings.js';
-import { certificateExpiries } from '../../net/certificates.js';
 import { error, type Finding, warning } from './finding.js';
 
-const DAY_MS = 86_400_000;
-const EXPIRY_WARNING_DAYS = 30;
 /** Listeners, lookups, cancel requests, files and Node's own. */
 const SPARE_DESCRIPTORS = 100;
 
@@ -14,17 +11,6 @@ export function examineConfiguration(config: Config): Finding[] {
   return [...warningsAbout(config)].map(({ key, message, fix }) =>
     error('configuration', formatKey(key), message, fix),
   );
-}
-
-export function examineCertificates(config: Config): Finding[] {
-  return certificateExpiries(config).flatMap(({ file, expiresAt }) => {
-    const days = (expiresAt - Date.now()) / DAY_MS;
-    const date = new Date(expiresAt).toISOString();
-    const fix = 'renew it; scrampool takes up the new file without a reload';
-    if (days <= 0) return [error('certificate-expiry', file, `it expired at ${date}`, fix)];
-    if (days > EXPIRY_WARNING_DAYS) return [];
-    return [warning('certificate-expiry', file, `it expires at ${date}`, fix)];
-  });
 }
 
 export function examineDescriptors({ listen, workers }: Config, servers: number): Finding[] {

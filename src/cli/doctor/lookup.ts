@@ -1,6 +1,6 @@
 import { HttpSource } from '../../auth/sources/http.js';
 import { QuerySource } from '../../auth/sources/query/query-source.js';
-import { type RoleRecord, timeLimit } from '../../auth/sources/source.js';
+import { type RoleRecord, SourceFailure, timeLimit } from '../../auth/sources/source.js';
 import type { AuthConfig, ResolvedAuthQuery } from '../../config/model.js';
 import type { HostGroup } from '../../server/hosts.js';
 import { causeOf, type Query } from './connect.js';
@@ -65,10 +65,12 @@ export async function lookUp(
       if (record) records.set(role, record);
     }
   } catch (failure) {
-    const fix =
+    const install =
       sql === undefined
         ? `${setup}; where there is none, use auth.file with auth.query.status_only`
         : `make sure that "${user}" can run auth.query.sql in database "${database}"`;
+    const unanswered = failure instanceof SourceFailure && failure.kind === 'unreachable';
+    const fix = unanswered ? 'make sure that one host answers within auth.query.timeout' : install;
     findings.push(error('lookup-failed', group.id, causeOf(failure), fix));
   } finally {
     source.connections.close();

@@ -1,11 +1,12 @@
 import { serverName } from '../../auth/server-lookups.js';
 import type { RoleRecord } from '../../auth/sources/source.js';
 import type { ResolvedDatabase, SecretConfig } from '../../config/model.js';
-import { isPattern, poolSettings } from '../../config/resolve.js';
+import { isPattern, poolSettings, serverSecret } from '../../config/resolve.js';
 import { directEndpoint } from '../../server/endpoint.js';
 import { loadSecret } from '../../server/secret.js';
 import { applicantsInFile, applicantsOn, examineStrays } from './applicants.js';
 import type { Load } from './capacity.js';
+import { examineServerCertificate } from './certificates.js';
 import { type Account, causeOf, explain, isHbaRefusal, type Route, visit } from './connect.js';
 import type { Context } from './context.js';
 import { error, type Finding, listNames, warning } from './finding.js';
@@ -54,6 +55,7 @@ export class ServerExamination {
       : applicantsInFile(this.context, this.entries);
     this.findings.push(...examineHashes(this.name, applicants));
     for (const { route, survey } of reached) {
+      this.findings.push(...(await examineServerCertificate(route)));
       this.findings.push(...(await examineRoles(route, applicants)));
       if (!survey) continue;
       const admitted = new Set([
@@ -96,7 +98,11 @@ export class ServerExamination {
     const query = this.first.auth_query;
     if (query) return accountOf(query.user, query.database, query);
     const forced = this.entries.find((each) => each.force_user && !isPattern(each.entry));
-    return forced && accountOf(forced.force_user!, forced.dbname, forced);
+    return forced && this.forcedAccount(forced, forced.force_user!);
+  }
+
+  private forcedAccount(database: ResolvedDatabase, user: string): Promise<Account> {
+    return accountOf(user, database.dbname, serverSecret(this.context.config, database, user));
   }
 
   private async reach(route: Route, account: Account | undefined): Promise<Reached | undefined> {
@@ -190,7 +196,7 @@ export class ServerExamination {
     ).values()) {
       const user = resolved.force_user;
       if (user === undefined) continue;
-      const account = await accountOf(user, resolved.dbname, resolved);
+      const account = await this.forcedAccount(resolved, user);
       await visit(route, account, () => Promise.resolve()).catch((failure: unknown) => {
         this.findings.push(explain(failure, route, user));
       });
