@@ -13,12 +13,13 @@ import { createContext, readTlsFilesSync } from '../net/tls-context.js';
 import { loadTlsIdentity } from '../net/tls-identity.js';
 import { parseKeys } from '../scram/index.js';
 import { MAX_PASSWORD_FILE_BYTES } from '../server/secret.js';
+import { withFilePasswords } from './file-passwords.js';
 
 type Check = readonly [key: KeyPath, load: () => unknown];
 
 /** The one way in for `check`, `doctor`, start-up and reload, so that they agree on what is valid. */
 export function loadChecked(path: string, flags: ListenFlags = {}): Config {
-  return loadConfig(path, { ...flags, checkFiles });
+  return withFilePasswords(loadConfig(path, { ...flags, checkFiles }));
 }
 
 /** Gives every file and key to the loader that will use it, and starts nothing. */

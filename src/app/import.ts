@@ -1,7 +1,5 @@
 import { readEntries } from '../auth/hba/reader.js';
 import { parseRule } from '../auth/hba/rule.js';
-import type { StoredSecret } from '../auth/credential.js';
-import { loadUserlist } from '../auth/sources/verifier-file.js';
 import { ConfigError, formatProblem, type Problem } from '../config/error.js';
 import { anchorPaths } from '../config/paths.js';
 import { convertIni, toYaml } from '../config/pgbouncer/convert.js';
@@ -9,6 +7,7 @@ import type { Referred } from '../config/pgbouncer/draft.js';
 import { type Ini, locate, readIni } from '../config/pgbouncer/ini.js';
 import type { Tree } from '../config/tree.js';
 import { validate } from '../config/validate.js';
+import { serverPasswordsIn } from './file-passwords.js';
 import { checkFiles } from './files.js';
 
 export interface Imported {
@@ -26,7 +25,7 @@ export function importIni(file: string): Imported {
     ...notes.filter((note) => !note.security).map(label('note')),
     ...notes.filter((note) => note.security).map(label('security')),
     ...(/^ +password: /m.test(yaml)
-      ? ['security: the YAML holds passwords; keep it as private as auth_file']
+      ? ['security: the YAML holds passwords from the ini; keep it as private']
       : []),
     ...problemsOf(keys).map(label('error')),
   ];
@@ -49,18 +48,10 @@ function readReferred(ini: Ini): Referred {
   });
   const hbaMethods = new Set<string>();
   if (hba) readEntries(hba, (fields) => hbaMethods.add(parseRule(fields).method));
-  const userlist = new Map<string, string | undefined>();
   try {
-    for (const [role, { secret }] of users ? loadUserlist(users) : []) {
-      if (secret) userlist.set(role, passwordOf(secret));
-    }
+    return { userlist: users ? serverPasswordsIn(users) : new Map(), hbaMethods };
   } catch (error) {
     if (!(error instanceof ConfigError)) throw error;
+    return { userlist: new Map(), hbaMethods };
   }
-  return { userlist, hbaMethods };
-}
-
-function passwordOf(secret: StoredSecret): string | undefined {
-  if (secret.kind === 'verifier') return undefined;
-  return secret.kind === 'md5' ? secret.hash : secret.password.toString();
 }

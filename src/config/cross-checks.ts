@@ -166,6 +166,9 @@ function* checkAuth(config: Config): Problems {
   if (auth.ident_file !== undefined && auth.hba_file === undefined) {
     yield { key: ['auth', 'ident_file'], message: 'needs hba_file, whose rules name the maps' };
   }
+  if (auth.server_passwords_from_file && auth.file === undefined) {
+    yield { key: ['auth', 'server_passwords_from_file'], message: 'needs auth.file' };
+  }
   const queries = [...Object.values(config.clusters), ...Object.values(config.databases)];
   if (auth.cache.notify_channel && !auth.query && !queries.some((each) => each.auth_query)) {
     const message = 'needs auth.query, whose user listens';

@@ -5,6 +5,7 @@ import { splitList } from './flags.js';
 import type { Config } from './model.js';
 import { OUTLINE, outlineAt, type ValueOutline, valuesUnder } from './outline.js';
 import { PER_DATABASE_SETTINGS, SHARED_SETTINGS } from './pgbouncer/names.js';
+import { adviceFor } from './pgbouncer/unmatched.js';
 import { formatDuration } from './schema/values.js';
 import { nearest } from './suggest.js';
 import { setAt, valueAt } from './tree.js';
@@ -25,7 +26,7 @@ export interface Setting {
 const SECRET = /\.(password|scram_keys|url)$/;
 /** Only a reload reads files, and only the file decides whom the proxy trusts. */
 const SETTABLE =
-  /^(pool|timeouts|users|databases|shutdown|auth\.cache)\.|^(log\.level|http\.pool_labels|auth\.disconnect_revoked|admin\.(stats_)?users|listen\.(max_clients|login_timeout|application_name_add_host))$/;
+  /^(pool|timeouts|users|databases|shutdown|auth\.cache)\.|^(log\.level|http\.pool_labels|auth\.disconnect_revoked|admin\.(stats_)?users|listen\.(max_clients|login_timeout|tcp_keepalive|application_name_add_host))$/;
 
 const KEYS: ReadonlyMap<string, string> = new Map([
   ...valuesUnder(OUTLINE)
@@ -63,6 +64,8 @@ export function applySetting(config: Config, written: string, text: string): Con
   const name = written.toLowerCase();
   const key = KEYS.get(name);
   if (key === undefined) {
+    const advice = adviceFor(name);
+    if (advice) throw new ConfigError(`${name} has no equivalent: ${advice}`);
     const meant = nearest(name, KEYS.keys());
     throw new ConfigError(`unknown setting "${name}"${meant ? `; did you mean "${meant}"?` : ''}`);
   }

@@ -18,7 +18,8 @@ export function* warningsAbout(config: Config): Generator<Warning> {
   }
   const ownVerifiers = auth.file !== undefined || auth.http !== undefined;
   const unvouched = databases.filter((each) => !each.auth_query).map(({ entry }) => `"${entry}"`);
-  if (!ownVerifiers && unvouched.length > 0 && auth.method !== 'trust' && auth.method !== 'cert') {
+  const needsSource = auth.known_roles_only || (auth.method !== 'trust' && auth.method !== 'cert');
+  if (!ownVerifiers && unvouched.length > 0 && needsSource) {
     yield {
       key: ['auth'],
       message: `no source has the passwords for ${unvouched.slice(0, 5).join(', ')}`,

@@ -7,7 +7,7 @@ import { ConfigError } from '../../src/config/error.js';
 import { convertIni, toYaml } from '../../src/config/pgbouncer/convert.js';
 import { readIni } from '../../src/config/pgbouncer/ini.js';
 import { SHARED_SETTINGS } from '../../src/config/pgbouncer/names.js';
-import { resolveDatabase, userSettings } from '../../src/config/resolve.js';
+import { resolveDatabase, serverSecret, userSettings } from '../../src/config/resolve.js';
 import { fuzz, makeCertificate, scrampool, tempDir } from '../support/index.js';
 
 const dir = tempDir();
@@ -20,7 +20,7 @@ function imported(settings: string, databases = 'app = host=db', rest = '') {
   const { yaml, remarks } = importIni(dir.write('pgbouncer.ini', ini));
   const config = loadChecked(tempDir().write('imported.yaml', yaml));
   const database = (name = 'app') => resolveDatabase(config, name);
-  return { config, database, remarks: remarks.join('\n').replaceAll(`${dir.path}/`, '') };
+  return { config, database, yaml, remarks: remarks.join('\n').replaceAll(`${dir.path}/`, '') };
 }
 
 describe('settings', () => {
@@ -84,9 +84,10 @@ max_user_connections = 7`);
     expect(database('my "db"')).toMatchObject({
       hosts: [{ host: '/tmp', port: 5432 }],
       force_user: 'report',
-      password: '00${X}7',
+      parameters: { timezone: 'UTC' },
       max_server_connections: 3,
     });
+    expect(serverSecret(config, database('my "db"')!, 'report')).toEqual({ password: '00${X}7' });
     expect(database('ab')).toMatchObject({ entry: '*', pool: { mode: 'transaction' } });
     expect(config.users.batch).toEqual({
       pool: { mode: 'statement' },
@@ -94,9 +95,15 @@ max_user_connections = 7`);
       max_server_connections: 2,
     });
     expect(config.peers).toMatchObject({ id: 1, members: { 2: { host: 'p2', port: 7000 } } });
-    expect(remarks).toMatch(/^note: pgbouncer.ini:3: timezone: no equivalent/m);
     expect(remarks).toMatch(/^note: pgbouncer.ini:4: "a\*": left out/m);
-    expect(remarks).toMatch(/^security: the YAML holds passwords/m);
+  });
+
+  test("the ini's own passwords are copied and pointed out, and auth_file's stay there", () => {
+    const own = imported('', 'app = host=db user=report password=${X}');
+    expect(own.database()?.password).toBe('${X}');
+    expect(own.remarks).toMatch(/^security: the YAML holds passwords/m);
+    const { yaml } = imported('auth_type = trust\nauth_user = lookup', 'a = host=db user=report');
+    expect(yaml).not.toMatch(/password:/);
   });
 
   test('what has no equivalent is listed with its line', () => {
@@ -118,9 +125,9 @@ describe('authentication and TLS are never weakened silently', () => {
 
   test("trust logins get auth_file's passwords toward the server", () => {
     const { config, remarks } = imported('auth_type = trust');
-    expect(config.auth.method).toBe('trust');
+    expect(config.auth).toMatchObject({ method: 'trust', known_roles_only: true });
     expect(userSettings(config, 'lookup').password).toBe(MD5);
-    expect(remarks).toMatch(/^security: .*trusts any name/);
+    expect(remarks).toBe('');
   });
 
   test('an HBA file counts only under auth_type hba, and its faults are told', () => {
@@ -153,6 +160,7 @@ describe('authentication and TLS are never weakened silently', () => {
   test('a console user whom only the lookup knows is pointed out', () => {
     const { remarks } = imported('auth_user = lookup\nadmin_users = report, alice');
     expect(remarks).toMatch(/^security: .*admin_users: alice: not in auth_file/m);
+    expect(remarks).toMatch(/^note: .*auth_user: lookups now run in the database postgres/m);
   });
 
   test('TLS on both legs', () => {

@@ -53,6 +53,7 @@ const USERLIST = [
   '"admin" "admin"',
   '',
 ];
+const ADMIN = { user: 'admin', password: 'admin', database: 'pgbouncer' };
 const AT = `host=${server.host} port=${server.port} dbname=${database}`;
 
 /** Starts both from one ini. Only the ports are changed, so that they can run side by side. */
@@ -66,6 +67,7 @@ async function startBoth(settings: string, files: Record<string, string> = {}) {
     `${database} = ${AT}
      single = ${AT} pool_size=1 pool_mode=transaction connect_query='SET x.pool = ''single'''
      forced = ${AT} user=report
+     local = ${AT} timezone=Asia/Tokyo datestyle=German application_name=fallback
      [users]
      batch = pool_mode=statement\n`,
   );
@@ -114,7 +116,7 @@ describe('PgBouncer and scrampool from the same ini', async () => {
      auth_user = lookup
      auth_query = SELECT * FROM find($1)
      query_wait_timeout = 1
-     max_client_conn = 20`,
+     max_client_conn = 40`,
     { 'hba.conf': 'host all banned 127.0.0.1/32 reject\nhost all all 127.0.0.1/32 md5\n' },
   );
   const expectBoth = async (observe: (to: Address) => Promise<unknown>, expected: unknown) =>
@@ -150,6 +152,21 @@ describe('PgBouncer and scrampool from the same ini', async () => {
       return shared;
     }, true));
 
+  test("a database's startup parameters, unless the client sends its own", () =>
+    expectBoth(
+      async (to) => {
+        const ask = `SELECT concat_ws('|', current_setting('timezone'), current_setting('datestyle'),
+        current_setting('application_name'))`;
+        const login = { ...old!, database: 'local' };
+        const named = { ...login, application_name: 'own' };
+        return [
+          await scalar(await connect(to, login), ask),
+          await scalar(await connect(to, named), ask),
+        ];
+      },
+      ['Asia/Tokyo|German, DMY|fallback', 'Asia/Tokyo|German, DMY|own'],
+    ));
+
   test("a user's own mode", () =>
     expectBoth(
       async (to) => {
@@ -159,14 +176,20 @@ describe('PgBouncer and scrampool from the same ini', async () => {
       expect.stringMatching(/statement/),
     ));
 
+  test.each(['TOTALS', 'LISTS'])("SHOW %s has each of PgBouncer's rows", async (table) => {
+    const [theirs, ours] = await Promise.all(
+      both.map(async (to) => {
+        const { rows } = await (await connect(to, ADMIN)).query(`SHOW ${table}`);
+        return rows.map((row) => row.name ?? row.list);
+      }),
+    );
+    expect(ours).toEqual(expect.arrayContaining(theirs!));
+  });
+
   test('the console shows the same settings', async () => {
     const [theirs, ours] = await Promise.all(
       both.map(async (to) => {
-        const client = await connect(to, {
-          user: 'admin',
-          password: 'admin',
-          database: 'pgbouncer',
-        });
+        const client = await connect(to, ADMIN);
         const { rows } = await client.query('SHOW CONFIG');
         return new Map(rows.map(({ key, value }) => [key, value]));
       }),
@@ -179,6 +202,16 @@ describe('PgBouncer and scrampool from the same ini', async () => {
     expect(compared.length).toBeGreaterThan(15);
     expect(compared.map(([key]) => [key, ours!.get(key)])).toEqual(compared);
   });
+});
+
+test('under trust both admit only the roles of the userlist', async () => {
+  for (const to of await startBoth('auth_type = trust')) {
+    const as = (user: string, name: string) => whoIs(to, { user, password: '', database: name });
+    expect(await as('report', database)).toBe('report');
+    expect(await as('old', 'forced')).toBe('report');
+    expect(await as('stranger', 'forced')).toBe('refused');
+    expect(await as('app', 'forced')).toBe('refused');
+  }
 });
 
 test('both demand a client certificate under client_tls_sslmode = verify-full', async () => {

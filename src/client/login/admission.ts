@@ -1,6 +1,6 @@
 import { isUtf8 } from 'node:buffer';
 import type { Credentials } from '../../auth/credentials.js';
-import { type ByteString, toText } from '../../base/bytes.js';
+import { type ByteString, toByteString, toText } from '../../base/bytes.js';
 import { now } from '../../base/clock.js';
 import { Refusal } from '../../base/refusal.js';
 import type { Config } from '../../config/model.js';
@@ -88,8 +88,16 @@ function unknownDatabase(name: string): Refusal {
   });
 }
 
-export function parametersOf(attempt: Attempt, startup: Startup): Map<ByteString, ByteString> {
+export function parametersOf(
+  attempt: Attempt,
+  startup: Startup,
+  admission: Admission,
+): Map<ByteString, ByteString> {
   const parameters = startupSettings(startup);
+  const defaults = 'resolved' in admission ? admission.resolved.parameters : undefined;
+  for (const [name, value] of Object.entries(defaults ?? {})) {
+    if (!parameters.has(name)) parameters.set(name, toByteString(value));
+  }
   if (attempt.settings.config.listen.application_name_add_host) {
     const name = parameters.get('application_name') || 'app';
     parameters.set('application_name', withHost(name, attempt.addresses));

@@ -81,7 +81,13 @@ export class Authentication {
     const mismatch = this.certificateMismatch(rule);
     if (mismatch) throw certificateFailed(rule.method, user, mismatch);
     if (!userIsText) throw new Refusal('28000', `role "${user}" does not exist`);
-    return { credential: await this.lookUp(), secret: undefined };
+    const credential = await this.lookUp();
+    if (credential.source === undefined && this.attempt.settings.config.auth.known_roles_only) {
+      throw new Refusal('28000', `role "${user}" does not exist`, {
+        operatorNote: 'no credential source knows this role, and auth.known_roles_only is on',
+      });
+    }
+    return { credential, secret: undefined };
   }
 
   private async byPassword(rule: Decision): Promise<Identity> {

@@ -168,7 +168,7 @@ export class FrontDoor {
       addresses,
       user,
       database,
-      parameters: parametersOf(attempt, startup),
+      parameters: parametersOf(attempt, startup, admission),
       replication: startup.replication,
       protocolMinor: startup.protocolMinor,
       method: attempt.method!,

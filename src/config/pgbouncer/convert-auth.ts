@@ -4,9 +4,6 @@ import { valueAt } from '../tree.js';
 import type { Draft } from './draft.js';
 import type { Assignment, Entry } from './ini.js';
 
-const TRUSTS_MORE =
-  'PgBouncer trusts only roles that it knows; scrampool trusts any name and lets the server decide. To limit the roles, list them in an hba_file';
-
 export function convertAuth(draft: Draft): void {
   const type = draft.take('auth_type') ?? {
     file: draft.ini.file,
@@ -51,8 +48,8 @@ export function convertAuth(draft: Draft): void {
     draft.warn(hba, 'left out: PgBouncer ignores it unless auth_type is hba');
 
   const methods = method === 'hba' ? draft.referred.hbaMethods : new Set([method]);
-  if (methods.has('trust')) draft.warn(type, TRUSTS_MORE);
   if (methods.has('trust') || methods.has('cert')) {
+    draft.set(['auth', 'known_roles_only'], true);
     for (const role of draft.referred.userlist.keys()) {
       if (role !== '*') draft.lendPassword(role, ['users', role], type);
     }
@@ -121,6 +118,11 @@ export function convertLookup(draft: Draft, entry: Entry): void {
     );
   } else if (sql) {
     database = realName(entry, entry.name);
+  } else {
+    draft.note(
+      user,
+      'lookups now run in the database postgres: let this role connect to it and read pg_authid there, or apply `scrampool setup-sql`',
+    );
   }
   if (database !== undefined && differs('database', database))
     draft.set([...key, 'database'], database);

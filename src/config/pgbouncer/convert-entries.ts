@@ -10,6 +10,8 @@ import { PER_DATABASE_SETTINGS, SHARED_SETTINGS } from './names.js';
 
 export const DEFAULT_SOCKET_DIR = '/tmp';
 
+const STARTUP_PARAMETERS = ['application_name', 'client_encoding', 'datestyle', 'timezone'];
+
 const OWN_KEYS: ReadonlyMap<string, string> = new Map(
   Object.entries({
     pool_size: 'pool.size',
@@ -52,6 +54,7 @@ export function convertDatabase(draft: Draft, entry: Entry): void {
   for (const [name, ours] of PER_DATABASE_SETTINGS) {
     draft.copy(take(name) ?? draft.take(name), [...key, ours]);
   }
+  for (const name of STARTUP_PARAMETERS) draft.copy(take(name), [...key, 'parameters', name]);
   convertOverrides(draft, entry, key);
 }
 
@@ -75,8 +78,6 @@ function convertOverrides(draft: Draft, entry: Entry, key: readonly string[]): v
       OWN_KEYS.get(name) ?? (/^(pool\.|timeouts\.(?!dns))/.test(shared ?? '') ? shared : undefined);
     if (ours) {
       draft.copy(draft.take(name, entry.parameters), [...key, ...ours.split('.')]);
-    } else if (/^(client_encoding|datestyle|timezone|application_name)$/.test(name)) {
-      draft.note(assignment, 'no equivalent; set it with ALTER DATABASE or in the client');
     } else {
       draft.note(assignment, 'not a parameter that scrampool knows');
     }

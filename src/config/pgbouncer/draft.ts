@@ -55,11 +55,10 @@ export class Draft {
     else this.set(key, value);
   }
 
-  /** Gives a role the password that PgBouncer would take from its auth_file. */
+  /** Lets a role use the password that PgBouncer would take from its auth_file. */
   lendPassword(role: string, key: readonly string[], place: Assignment): void {
-    const secret = this.referred.userlist.get(role);
-    if (secret !== undefined) {
-      this.set([...key, 'password'], secret);
+    if (this.referred.userlist.get(role) !== undefined) {
+      this.set(['auth', 'server_passwords_from_file'], true);
     } else if (this.referred.userlist.has(role)) {
       const advice = `add password_file or scram_keys under ${key.join('.')}`;
       this.note(

@@ -11,7 +11,7 @@ const ADVICE: readonly (readonly [RegExp, string])[] = [
   [/^track_extra_parameters$/, 'every setting follows its client'],
   [
     /^tcp_(keepcnt|keepintvl|user_timeout)$/,
-    'only the idle time, listen.tcp_keepalive, can be set',
+    'only the idle time, listen.tcp_keepalive, can be set; ten probes follow, a second apart',
   ],
   [/^(pkt_buf|sbuf_loopcnt|tcp_socket_buffer|tcp_defer_accept)$/, 'buffers need no tuning'],
   [/^max_packet_size$/, "PostgreSQL's own limits apply"],

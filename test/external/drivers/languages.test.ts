@@ -7,7 +7,9 @@ import {
   postgres,
   ROOT,
   run,
+  startWithConsole,
   tempDir,
+  WATCHER,
 } from '../../support/index.js';
 
 const program = (name: string) => join(ROOT, 'test/external/drivers/programs', name);
@@ -16,6 +18,7 @@ const program = (name: string) => join(ROOT, 'test/external/drivers/programs', n
 const PYTHON = '/usr/bin/python3';
 const JDBC_JAR = '/usr/share/java/postgresql.jar';
 const GO_PATH = '/usr/share/gocode';
+const GO = { GO111MODULE: 'off', GOPATH: GO_PATH, GOCACHE: tempDir().path, CGO_ENABLED: '0' };
 
 // Each program checks its own results with several clients at once, and prints a line for each
 // part that passed. Running it directly first shows that it expects only what PostgreSQL does.
@@ -28,9 +31,8 @@ test.each([
   '%s works as it does on direct connections',
   async (_, command, args) => {
     const { proxy, login, expectNoPins } = await pooledDatabase();
-    const go = { GO111MODULE: 'off', GOPATH: GO_PATH, GOCACHE: tempDir().path, CGO_ENABLED: '0' };
     const runAgainst = (to: Address) =>
-      run(command, args, { env: { ...libpqEnvironment(to, login), ...go, CLIENTS: `${CLIENTS}` } });
+      run(command, args, { env: { ...libpqEnvironment(to, login), ...GO, CLIENTS: `${CLIENTS}` } });
 
     const expected = await runAgainst(postgres);
     expect(expected).toMatchObject({
@@ -40,6 +42,28 @@ test.each([
     });
     expect(await runAgainst(proxy)).toEqual(expected);
     await expectNoPins();
+  },
+  300_000,
+);
+
+test.each([
+  ['psycopg 3', PYTHON, [program('console_psycopg.py')]],
+  ['asyncpg', PYTHON, [program('console_asyncpg.py')]],
+  ['pgjdbc', 'java', ['-cp', JDBC_JAR, program('ConsoleJdbc.java')]],
+  ['lib/pq', 'go', ['run', program('console_pq.go')]],
+])(
+  '%s reads every table of the console',
+  async (_, command, args) => {
+    const { proxy, admin } = await startWithConsole({ pool: { size: 7 } });
+    await (await proxy.connect(await postgres.createLogin())).query('SELECT 1');
+    const help = await admin.show('help');
+    const tables = help.flatMap((row) => /^SHOW (\w+)/.exec(row.command)?.[1] ?? []);
+    const env = { ...libpqEnvironment(proxy, WATCHER), ...GO };
+    expect(await run(command, [...args, ...tables], { env })).toMatchObject({
+      code: 0,
+      stdout: '7 1\n',
+      stderr: '',
+    });
   },
   300_000,
 );
