@@ -1,5 +1,6 @@
 // The differences that docs/compatibility.md lists, each drawn as narrowly as it can be.
 
+import { PG_MAJOR } from '../support/index.js';
 import type { Request } from './requests.js';
 
 const RESET = /RESET|TO DEFAULT|TIME ZONE LOCAL|DISCARD ALL|NULL, false/;
@@ -21,9 +22,20 @@ function usesStateBehindTransactionEnd([kind, text]: Request) {
   return kind === 'query' && /(COMMIT|ROLLBACK).*; (EXECUTE|UNLISTEN)/.test(text);
 }
 
+/** PostgreSQL 10 ends a session whose Query has a savepoint command beside other statements. */
+function isFatalToOldServer([kind, text]: Request) {
+  return (
+    PG_MAJOR < 11 &&
+    kind === 'query' &&
+    text.includes('; ') &&
+    /SAVEPOINT|ROLLBACK TO|RELEASE/.test(text)
+  );
+}
+
 /** Whether these round trips of one client could run into a listed difference. */
 export function isListed(roundTrips: Request[][], { hasStartupValues, holdsServer }: Situation) {
   return roundTrips.flat().some((request, position) => {
+    if (isFatalToOldServer(request)) return true;
     const startsTransaction = position === 0 && !holdsServer && request[0] === 'query';
     if (startsTransaction) return false;
     return (hasStartupValues && seesOwnReset(request)) || usesStateBehindTransactionEnd(request);

@@ -1,3 +1,4 @@
+import { PG_MAJOR } from '../support/index.js';
 import { OWN_NUMBER as OWN } from './requests.js';
 
 /** Run by the database's owner. `reader` is a role that the clients may assume. */
@@ -39,7 +40,8 @@ export const startups = (reader: string): Record<string, string>[] => [
   { search_path: 'one,public', TimeZone: 'Asia/Tokyo', extra_float_digits: '2' },
   { options: '-c work_mem=7MB --app.tenant=c', DateStyle: 'German' },
   { client_encoding: 'latin1', statement_timeout: '600000' },
-  { role: reader },
+  // These releases forget it in DISCARD ALL, and the pool does not.
+  ...(PG_MAJOR >= 12 ? [{ role: reader }] : []),
 ];
 
 export const READS = [

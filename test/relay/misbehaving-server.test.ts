@@ -14,6 +14,9 @@ const ANSWERS: Record<string, Buffer> = {
   'bad status': frame('Z', text('X')),
   'unterminated error': frame('E', text('SERROR')),
   'unterminated parameter': frame('S', text('name')),
+  'endless parameters': Buffer.concat(
+    Array.from({ length: 1001 }, (_, n) => frame('S', `p${n}`, '')),
+  ),
   truncated: frame('T', text('abcdef')).subarray(0, 8),
   'second ready': Buffer.concat([DONE, READY]),
   'idle chatter': Buffer.concat([
@@ -58,6 +61,7 @@ test.each([
   ['bad status', 'malformed ReadyForQuery'],
   ['unterminated error', 'invalid string'],
   ['unterminated parameter', 'invalid string'],
+  ['endless parameters', 'too many parameters'],
   ['truncated', 'the server closed it'],
   ['second ready', 'type 90'],
   ['silence', 'query timeout'],

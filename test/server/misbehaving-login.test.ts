@@ -10,11 +10,13 @@ import {
   fuzz,
   int16,
   int32,
+  msg,
   scramAnswer,
   scriptedServer,
   splitAt,
+  startProxy,
   waitFor,
-  type Wire,
+  Wire,
 } from '../support/index.js';
 import { open, optionsFor, refusal } from './opening.js';
 
@@ -76,7 +78,7 @@ test('a server that behaves is accepted, and what follows its login is kept', as
   expect(backend).toMatchObject({ processId: 1, notices: [notice], unread: Buffer.from('next') });
 });
 
-test.each<[string, (wire: Wire) => unknown, RegExp]>([
+const MISDEEDS: [string, (wire: Wire) => unknown, RegExp][] = [
   [
     'a wrong signature',
     afterProof(request(12, `v=${Buffer.alloc(32).toString('base64')}`), OK, ...GREETING),
@@ -128,13 +130,37 @@ test.each<[string, (wire: Wire) => unknown, RegExp]>([
     sends(frame('E', 'SFATAL', 'C57P03', 'Mthe database system is starting up', '')),
     /^unreachable: .*starting up/,
   ],
-])('a server that sends %s loses its connection', async (_name, script, note) => {
+];
+
+test.each(MISDEEDS)('a server that sends %s loses its connection', async (_name, script, note) => {
   const wires: Wire[] = [];
   const reported = await refusal(await serverThat(script, wires), LOGIN, PLAIN);
   expect(reported).toMatch(note);
   expect(reported).not.toContain(LOGIN.password);
   await waitFor(() => wires[0]!.closed);
   expect(wires).toHaveLength(1);
+});
+
+test('through the proxy, each of these and silence is logged, and fails no other login', async () => {
+  const cases = [...MISDEEDS, ['silence', () => {}, /^unreachable: .*in time/] as const];
+  const entryFor = async (script: (wire: Wire) => unknown) => ({
+    ...(await serverThat(script)),
+    ...PLAIN,
+    force_user: LOGIN.user,
+    password: LOGIN.password,
+  });
+  const databases: Record<string, object> = { sound: await entryFor(sends(OK, ...GREETING)) };
+  for (const [name, script] of cases) databases[name] = await entryFor(script);
+  databases.silence = { ...databases.silence, timeouts: { server_connect: '200ms' } };
+  const proxy = await startProxy({ databases, auth: { query: null, method: 'trust' } });
+  for (const [database, , note] of cases) {
+    const wire = await Wire.open(proxy);
+    wire.send(msg.startup({ user: LOGIN.user, database }));
+    const cause = note.source.split(': .*')[1]!.replaceAll('"', '\\\\"');
+    await proxy.waitForLog(new RegExp(`"database":"${database}".*${cause}`));
+    wire.destroy();
+  }
+  expect((await (await Wire.open(proxy)).logIn({ ...LOGIN, database: 'sound' })).status).toBe('I');
 });
 
 test.each([
