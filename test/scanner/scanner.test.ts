@@ -66,6 +66,14 @@ test('the shape ignores values, spacing and comments, but not names', () => {
   expect(scan("SELECT a FROM u WHERE b = 1 AND c = 'x'").shape).not.toBe(shape);
 });
 
+test('a character that the server turns into a backslash is untraceable', () => {
+  const marks = (character: string) => {
+    const text = Buffer.from(`SELECT E'${character}'`, 'latin1');
+    return scanPieces(bytesOf(text), { encoding: 'SHIFT_JIS_2004' }).marks;
+  };
+  expect(['\x81\x5f', '\x83\x81_'].map(marks)).toEqual([Mark.Untraceable, 0]);
+});
+
 describe('bounds', () => {
   test('too many effects, too long a body or too deep a nesting is untraceable', () => {
     const many = scan('LISTEN a;'.repeat(MAX_EFFECTS + 1));

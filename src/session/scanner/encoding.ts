@@ -53,3 +53,25 @@ export function clipName(name: ByteString, { utf8, leads }: Charset): ByteString
   }
   return name.slice(0, end);
 }
+
+/** Spots the two characters of SHIFT_JIS_2004 that the server converts to a backslash and a tilde. */
+export class AsciiTwins {
+  found = false;
+  private active = false;
+  private lead = 0;
+
+  begin(encoding: string): void {
+    this.active = encoding === 'SHIFT_JIS_2004';
+    this.found = false;
+    this.lead = 0;
+  }
+
+  feed(buffer: Buffer, start: number, end: number): void {
+    if (!this.active) return;
+    for (let at = start; at < end; at++) {
+      const byte = buffer[at]!;
+      this.found ||= this.lead === 0x81 && (byte === 0x5f || byte === 0xb0);
+      this.lead = this.lead === 0 && SHIFT_JIS.leads[byte] === 1 ? byte : 0;
+    }
+  }
+}

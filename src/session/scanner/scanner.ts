@@ -1,7 +1,7 @@
 import type { ByteString } from '../../base/bytes.js';
 import { HOLE } from './blocks.js';
 import type { Source } from './context.js';
-import { charsetOf } from './encoding.js';
+import { AsciiTwins, charsetOf } from './encoding.js';
 import { type Dialect, type Findings, Mark } from './findings.js';
 import { Lexer } from './lexer.js';
 import { Report } from './report.js';
@@ -60,20 +60,24 @@ class Pass {
 export class Scanner {
   private readonly report = new Report();
   private readonly pass = new Pass(this.report, 'client', 0);
+  private readonly twins = new AsciiTwins();
 
   begin(dialect: Dialect): void {
     this.report.clear();
     this.pass.begin(dialect);
+    this.twins.begin(dialect.encoding);
   }
 
   /** Takes the next piece of the text, without the terminating zero. The buffer is not kept. */
   feed(buffer: Buffer, start: number, end: number): void {
     this.pass.lexer.feed(buffer, start, end);
+    this.twins.feed(buffer, start, end);
   }
 
   /** The result is valid until the next `begin`, but its `effects` may be kept. */
   finish(): Findings {
     this.pass.finish();
+    if (this.twins.found) this.report.mark(Mark.Untraceable);
     return this.report;
   }
 }
