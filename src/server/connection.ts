@@ -49,6 +49,7 @@ export class ServerConnection {
   baseSettings = Settings.NONE;
   connectQuery: string | undefined;
   readonly loginRole: ByteString;
+  readonly loginIsSuperuser: boolean;
   /** Settles when every cancel request on its way has been delivered or given up. */
   cancelling: Promise<void> | undefined;
   cancelsInFlight = 0;
@@ -63,6 +64,7 @@ export class ServerConnection {
   ) {
     this.parameters = Settings.of(backend.parameters);
     this.loginRole = this.parameters.get('session_authorization') ?? '';
+    this.loginIsSuperuser = this.parameters.get('is_superuser') === 'on';
     this.reader = new ReplyReader(this);
     backend.link.handler = this.reader;
     backend.link.resume();

@@ -26,6 +26,14 @@ export async function runQuery(server: ServerConnection, sql: ByteString): Promi
 }
 
 /**
+ * Runs a Query outside a transaction, whatever isolation a client has made the default. A deferrable
+ * snapshot would wait for other transactions, and a standby refuses a serializable one.
+ */
+export function runPlainly(server: ServerConnection, sql: ByteString): Promise<Row[]> {
+  return runQuery(server, `SET TRANSACTION ISOLATION LEVEL READ COMMITTED; ${sql}`);
+}
+
+/**
  * Sends extended-protocol messages between a client's requests, once those have been answered. A
  * batch that the client has open stays open: a Sync of ours would commit it.
  */
@@ -65,7 +73,7 @@ export async function applySettings(
   settings: Settings,
   then = '',
 ): Promise<Row[]> {
-  const rows = await runQuery(server, `${transitionSql(server.settings, settings)}; ${then}`);
+  const rows = await runPlainly(server, `${transitionSql(server.settings, settings)}; ${then}`);
   server.settings = settings;
   return rows;
 }

@@ -71,7 +71,11 @@ export class Probe {
   private readonly opaque: boolean;
   private readonly asksChannels: boolean;
 
-  constructor(suspicions: Suspicions, pins: Pins, settings: Settings) {
+  constructor(
+    suspicions: Suspicions,
+    private readonly pins: Pins,
+    settings: Settings,
+  ) {
     let { marks } = suspicions;
     if (createsInTemp(marks, settings)) marks |= Mark.TempObject;
     this.opaque = (marks & OPAQUE) !== 0;
@@ -106,7 +110,7 @@ export class Probe {
   /** For a transaction in which `CHANNELS_COPIED` was set. */
   static readonly COPIED_SQL: string = `SELECT 'copied', pg_catalog.current_setting('${CHANNELS_COPIED}', true); RESET ${CHANNELS_COPIED}`;
 
-  read(rows: readonly Row[], loginRole: ByteString): SessionReport {
+  read(rows: readonly Row[], loginRole: ByteString, isSuperuser: boolean): SessionReport {
     const values = (kind: string): ByteString[] =>
       rows.filter((row) => row[0] === kind).map((row) => row[1] ?? '');
     const held = values('pin');
@@ -115,7 +119,15 @@ export class Probe {
       held.includes(reason),
     ]);
     const found = this.settings?.read(rows, loginRole);
-    if (found?.privileged !== undefined) pins.push(['privileged_setting', found.privileged]);
+    if (found?.privileged && !isSuperuser) {
+      // Another server would get them from the login role, which may not be allowed to set them.
+      const { privileged, settings } = found;
+      const remains = this.pins.has('privileged_setting') && privileged.length > 0;
+      pins.push([
+        'privileged_setting',
+        remains || this.settings!.madeAsAnother(privileged, settings),
+      ]);
+    }
     return {
       settings: found?.settings,
       pins,

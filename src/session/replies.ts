@@ -62,7 +62,10 @@ export class ReplyQueue {
   status: number = TransactionStatus.Idle;
   /** The server ignores everything but Sync. */
   skipping = false;
-  /** Extended-protocol requests have been sent and their Sync has not. */
+  /**
+   * Extended-protocol requests have been sent and their Sync has not. A Query ends their batch only if
+   * its answer shows that: from PostgreSQL 18 on, their transaction can outlast it.
+   */
   batchOpen = false;
   /** Changes with every Sync sent. Requests of one batch are skipped together. */
   batch = 0;
@@ -120,13 +123,13 @@ export class ReplyQueue {
       return;
     }
     if (request === Frontend.Sync) {
-      this.skipping = false;
+      this.skipping = this.batchOpen = false;
       this.batch++;
     } else if (this.skipping) {
       watcher?.onSkipped?.();
       return;
     }
-    this.batchOpen = !endsInReady(request);
+    this.batchOpen ||= !endsInReady(request);
     this.push(request, watcher);
   }
 
@@ -143,6 +146,8 @@ export class ReplyQueue {
     if (reply === Reply.CopyIn) this.copyingIn = true;
     else if (this.copyingIn && reply === Reply.CommandComplete) this.endCopy(true);
     if (answer === LAST) this.shift();
+    if (this.batchOpen && reply === Reply.ReadyForQuery && this.empty)
+      this.batchOpen = this.status === TransactionStatus.Open;
     return watcher;
   }
 
@@ -182,7 +187,7 @@ export class ReplyQueue {
     if (hasEnd) this.remove(first + syncs, 1);
     if (!succeeded) return syncs;
     this.remove(first, syncs);
-    if (first === this.tail) this.batchOpen = this.requests[this.head] === Frontend.Execute;
+    if (first === this.tail) this.batchOpen ||= this.requests[this.head] === Frontend.Execute;
     return 0;
   }
 

@@ -70,13 +70,13 @@ export class SettingsProbe {
     return [byName, listed];
   }
 
-  /**
-   * `privileged` says whether a setting may have been made with rights that the login role lacks,
-   * and is undefined if this probe could not tell.
-   */
-  read(rows: readonly Row[], loginRole: ByteString): { settings: Settings; privileged?: boolean } {
+  /** `privileged` names the settings that not everyone may make, if this probe could tell. */
+  read(
+    rows: readonly Row[],
+    loginRole: ByteString,
+  ): { settings: Settings; privileged?: ByteString[] } {
     const found = new Map(this.lists ? [] : this.before.values);
-    let privileged = false;
+    const privileged: ByteString[] = [];
     for (const [kind, hexName, hexValue] of rows) {
       if (kind !== 'named' && kind !== 'listed' && kind !== 'privileged' && kind !== 'default')
         continue;
@@ -89,14 +89,19 @@ export class SettingsProbe {
         (kind === 'named' && this.isAtDefault(name, value, loginRole));
       if (unset) found.delete(name);
       else found.set(name, value);
-      privileged ||= kind === 'privileged';
+      if (kind === 'privileged') privileged.push(name);
     }
     const settings = Settings.of(found);
-    if (!this.lists) return { settings };
-    return {
-      settings,
-      privileged: privileged && IDENTITY_SETTINGS.some((name) => found.has(name)),
-    };
+    return this.lists ? { settings, privileged } : { settings };
+  }
+
+  /** Whether any of these may have been made just now with rights that the login role lacks. */
+  madeAsAnother(names: readonly ByteString[], settings: Settings): boolean {
+    const { before, suspicions } = this;
+    const changedRole =
+      (suspicions.marks & (ANY_SETTING | Mark.LocalSetting)) !== 0 ||
+      IDENTITY_SETTINGS.some((name) => before.values.has(name) || suspicions.names?.has(name));
+    return changedRole && names.some((name) => before.get(name) !== settings.get(name));
   }
 
   /** Wrongly keeping a value is harmless, and wrongly dropping one would leave it to the next client. */

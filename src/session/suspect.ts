@@ -103,6 +103,7 @@ export function withExecuted(
     for (const inner of bound.effects) {
       if (inner.kind !== 'prepare')
         effects.push({ ...inner, statement: effect.statement, nested: true });
+      else if (effect.kind === 'execute' && inner.name !== effect.name) marks |= Mark.Untraceable;
     }
   }
   return { ...suspect, marks, effects };

@@ -43,6 +43,8 @@ export class Suspicions {
   marks = 0;
   /** An error or a rollback means that not all that was sent has taken effect. */
   disturbed = false;
+  /** A transaction may have committed without the server having come to rest. */
+  committed = false;
   /** For each setting named, whether it was last, and unconditionally, reset. */
   names: Map<ByteString, boolean> | undefined;
   resetAll = false;
@@ -71,7 +73,8 @@ export class Suspicions {
     // Two letters tell the everyday tags from all that matter here, without making a string.
     const letters = (buffer[start + HEADER_SIZE]! << 8) | buffer[start + HEADER_SIZE + 2]!;
     if (letters === SELECT || letters === INSERT || letters === UPDATE) return;
-    if (letters === BEGIN || letters === COMMIT) return;
+    if (letters === BEGIN) return;
+    if (letters === COMMIT) return void (this.committed = true);
     const [word = ''] = tagOf(buffer, start, end).split(' ', 1);
     if (word === 'ROLLBACK') {
       this.disturbed = true;
@@ -86,7 +89,7 @@ export class Suspicions {
 
   clear(): void {
     this.marks = 0;
-    this.disturbed = this.resetAll = false;
+    this.disturbed = this.committed = this.resetAll = false;
     this.names = undefined;
   }
 }

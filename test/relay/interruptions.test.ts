@@ -75,16 +75,17 @@ test('a pipeline that never runs dry lets a queued client have its turn', async 
 
 test('settings that cannot be undone one by one do not cost the next client its connection', async () => {
   await postgres.sql(
-    `create procedure raise_depth() language sql security definer
+    `create function raise_depth() returns text language sql security definer
      as $$ select set_config('max_stack_depth', '1MB', false) $$`,
     [],
     login.database,
   );
   const expected = (await (await direct()).query('show max_stack_depth')).rows;
+  const raise = 'select raise_depth(); set enable_sort = off';
   const present = await via('shared');
-  await (await via('shared')).query('call raise_depth()');
+  await (await via('shared')).query(raise);
   expect((await present.query('show max_stack_depth')).rows).toEqual(expected);
-  await (await via('shared')).query('call raise_depth()');
+  await (await via('shared')).query(raise);
   const newcomer = await via('shared', { work_mem: '11MB' });
   expect((await newcomer.query('show max_stack_depth')).rows).toEqual(expected);
 });
@@ -120,4 +121,13 @@ describe('the first LISTEN', () => {
     await Promise.all(holders.map((wire) => wire.query('commit')));
     expect((await answers).map(({ types }) => types)).toEqual(['CZ', 'CZ']);
   });
+});
+
+test("the proxy's statements do not wait for a deferrable snapshot", async () => {
+  await (await direct()).query('begin isolation level serializable; insert into t values (2)');
+  const [one, two] = [await via('shared'), await via('shared')];
+  await one.query(
+    'set session characteristics as transaction isolation level serializable, read only, deferrable',
+  );
+  expect((await two.query('select 1')).rows).toEqual([['1']]);
 });

@@ -109,3 +109,6 @@ test('LISTEN and UNLISTEN work behind the end of a failed transaction', () =>
 
 test('a notification is heard before the next batch of its pipeline stops listening', () =>
   compare(['listen a', [...batch(run('notify a')), ...batch(run('discard all'))]]));
+
+test('a LISTEN holds from its commit, though another transaction follows at once', () =>
+  compare(['begin; listen a; notify a; commit; begin', 'select 1', 'commit']));

@@ -140,3 +140,21 @@ test('idle servers do not block CREATE DATABASE ... TEMPLATE or DROP DATABASE', 
   }
   await admin.query(`drop database ${name}2`);
 });
+
+describe("a superuser's setting", async () => {
+  const boss = (await postgres.createRole({ attributes: 'superuser' })).user;
+  await postgres.sql(`grant ${boss} to ${login.user}`);
+  const set = "set log_statement = 'ddl'";
+
+  test.each([
+    [`set role ${boss}; ${set}`, 'reset role'],
+    [`begin; set local role ${boss}; ${set}; commit`],
+  ])('pins for as long as it stands, if another role made it: %#', async (...statements) => {
+    await unpinned();
+    const wire = await via('shared');
+    for (const statement of statements) await wire.query(statement);
+    expect(await pinned('privileged_setting')).toBe(1);
+    await wire.query('reset all');
+    expect(await pinned()).toBe(0);
+  });
+});

@@ -118,16 +118,13 @@ describe('settings travel with their client', () => {
     );
     superuser.proxy.dir.write('users.txt', `"${superuser.login.user}" "${rolpassword}"\n`);
     await superuser.proxy.reload({ auth: { file: 'users.txt' } });
-    await superuser.compare(
-      [
-        'set log_min_duration_statement = 12345',
-        `set session authorization ${other}`,
-        'select current_user, session_user, current_setting($$log_min_duration_statement$$)',
-        'reset session authorization',
-        'select current_user, session_user',
-      ],
-      { pins: true },
-    );
+    await superuser.compare([
+      'set log_min_duration_statement = 12345',
+      `set session authorization ${other}`,
+      'select current_user, session_user, current_setting($$log_min_duration_statement$$)',
+      'reset session authorization',
+      'select current_user, session_user',
+    ]);
   });
 });
 

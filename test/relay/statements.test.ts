@@ -205,3 +205,26 @@ test('a batch of many long unnamed statements is answered in full', () =>
   compare([
     batch(...Array.from({ length: 6 }, (_, n) => run(`select ${n} -- ${'x'.repeat(4 << 20)}`))),
   ]));
+
+test('a statement that is an EXECUTE can be described on any server', () =>
+  compare(['prepare p as select 1', batch(parse('execute p', 'e')), batch(describe('S', 'e'))]));
+
+test('a statement that is a PREPARE leaves nothing to the next client', () =>
+  compare([batch(parse('prepare a as select 1', 'b')), 'execute b', 'execute a'], { pins: true }));
+
+test('a Query does not make the proxy commit the batch that it is in', () =>
+  compare(
+    [
+      batch(parse('select 1', 's')),
+      [...run('insert into open values (1)'), msg.query('set work_mem = 999')],
+      batch(call('s'), run('select 1/0')),
+      'table open',
+    ],
+    { setUp: 'drop table if exists open; create table open (n int)' },
+  ));
+
+test('an EXECUTE in a batch is answered though its statement can no longer be prepared', () =>
+  compare(
+    ['prepare p as table gone', 'drop table gone', [...run('select 1'), msg.query('execute p')]],
+    { setUp: 'create table gone ()' },
+  ));

@@ -2,7 +2,7 @@ import { Refusal } from '../../base/refusal.js';
 import { Frontend, HEADER_SIZE } from '../../protocol/codes.js';
 import type { FrameSink } from '../../protocol/framer.js';
 import { errorResponse } from '../../protocol/replies.js';
-import { parse, query, requestHeadSize, terminatorOf } from '../../protocol/requests.js';
+import { parse, query, requestHeadSize, SYNC, terminatorOf } from '../../protocol/requests.js';
 import type { ServerConnection } from '../../server/connection.js';
 import { Outcome } from '../../session/outcome.js';
 import { endsInReady, MAX_OUTSTANDING } from '../../session/replies.js';
@@ -259,6 +259,8 @@ export class Forwarder implements FrameSink {
       // One of our own statements has already failed the client's batch.
       client.lease.suspicions.disturbed = true;
       client.send(errorResponse('ERROR', verdict));
+      // A Query has no Sync behind it, and this one finds nothing left to commit.
+      if (endsInReady(type)) server.sendMessage(SYNC);
     } else {
       if (type === Frontend.Query) client.session.unnamed = undefined;
       if (endsInReady(type)) server.statements.unnamed = undefined;

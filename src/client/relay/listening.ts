@@ -78,12 +78,14 @@ export class Listening implements Subscriber {
     this.undecided ||= wanted.length + unwanted.length > 0;
     this.unlistenedBlindly = unwanted.length > 0 && server.replies.failed;
     if (unwanted.length > 0 && !this.unlistenedBlindly) await this.copyChannels(server, unwanted);
+    const { suspicions } = this.client.lease;
+    if (!this.hasTentative) suspicions.committed = false;
     // A standby refuses LISTEN, and the client's own statement is about to hear so.
     if (server.parameters.get('in_hot_standby') !== 'on') this.subscribe(wanted);
     if (!this.hasTentative) return;
     await this.hub?.catchUp();
     // This statement may be the commit. What came before it is not for a LISTEN that it commits.
-    this.keepOnly(this.channels);
+    if (!suspicions.committed) this.keepOnly(this.channels);
   }
 
   /** Runs after a request. What it did behind the end of a failed transaction is done again. */

@@ -136,11 +136,7 @@ export class Requests {
     const { traffic } = client.membership.pool;
     const nameEnd = stringEnd(buffer, start + HEADER_SIZE, end);
     const name = nameAt(buffer, start + HEADER_SIZE, nameEnd);
-    // Parse looks up the statement that an EXECUTE names, for its result types.
-    const literals =
-      found.marks === 0 || client.mode === 'session' ? [] : missingLiterals(client, server, found);
-    if (literals.some(({ whole }) => whole))
-      return lease.before(server, () => prepareLiterals(client, server, literals));
+    if (!this.canDescribe(server, found)) return false;
 
     if (client.mode === 'session') {
       if (found.marks !== 0)
@@ -230,10 +226,19 @@ export class Requests {
       server.send(buffer, start, end, closeStatement(this.client, server, name));
       return true;
     }
-    const route = this.route(server, name);
+    const route = this.canDescribe(server, this.suspectOf(name)) && this.route(server, name);
     if (route === 'as-named') server.send(buffer, start, end);
     else if (route) server.sendMessage(describeStatement(route.name), this.routed);
     return route !== false;
+  }
+
+  /** Parse and Describe look up the statement that an EXECUTE names, for its result types. */
+  private canDescribe(server: ServerConnection, found: Suspect): boolean {
+    const { client } = this;
+    if (found.marks === 0 || client.mode === 'session') return true;
+    const literals = missingLiterals(client, server, found);
+    if (!literals.some(({ whole }) => whole)) return true;
+    return client.lease.before(server, () => prepareLiterals(client, server, literals));
   }
 
   private suspectOf(name: ByteString): Suspect {

@@ -25,10 +25,7 @@ export class ServerWish implements ServerRequest {
       if (effect.kind === 'set' && effect.name === 'temp_buffers') this.setsTempBuffers = true;
       // We cannot put a startup value back between two statements of one Query. A server that was
       // started with it does so itself.
-      if (
-        effect.kind === 'reset' &&
-        (effect.nested || lead !== 'utility' || effect.statement < statements - 1)
-      ) {
+      if (effect.kind === 'reset' && (effect.nested || lead !== 'utility' || statements > 1)) {
         const { startup } = this.client.session;
         this.needsOwnDefaults ||= effect.name === undefined || startup.values.has(effect.name);
       }

@@ -1,7 +1,7 @@
 import { now } from '../../base/clock.js';
 import { Refusal } from '../../base/refusal.js';
 import type { ServerConnection } from '../../server/connection.js';
-import { runAside, runQuery } from '../../server/own-statements.js';
+import { runAside, runPlainly } from '../../server/own-statements.js';
 import { assignmentSql } from '../../session/apply.js';
 import type { Outcome } from '../../session/outcome.js';
 import { QUIET_READING_SETTINGS } from '../../session/parse-context.js';
@@ -173,8 +173,9 @@ async function ask(
   );
   try {
     return question.read(
-      sql.length > 0 ? await runQuery(server, sql.join('; ')) : [],
+      sql.length > 0 ? await runPlainly(server, sql.join('; ')) : [],
       server.loginRole,
+      server.loginIsSuperuser,
     );
   } catch (error) {
     if (server.closed || !(error instanceof Refusal)) throw error;

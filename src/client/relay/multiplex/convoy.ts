@@ -4,7 +4,7 @@ import { outbox } from '../../../net/outbox.js';
 import { Reply, TransactionStatus } from '../../../protocol/codes.js';
 import { connectionLost, type ServerConnection } from '../../../server/connection.js';
 import type { ServerHolder } from '../../../server/reply-reader.js';
-import type { Settings } from '../../../session/settings.js';
+import { Settings } from '../../../session/settings.js';
 import { FAST_MS } from '../../../session/standing.js';
 import type { Membership, ServerRequest } from '../../pools/membership.js';
 import { recycle } from '../recycle.js';
@@ -29,6 +29,7 @@ export class Convoy implements ServerRequest, ServerHolder {
   server: ServerConnection | undefined;
 
   private riders: Rider[] = [];
+  private parameters = Settings.NONE;
   private front = 0;
   private frontSince = 0;
   private frontBytes = 0;
@@ -99,6 +100,7 @@ export class Convoy implements ServerRequest, ServerHolder {
     if (left.length > 0) this.riders = this.riders.filter((rider) => !left.includes(rider));
     if (this.riders.length > 0) {
       this.server = server;
+      this.parameters = server.parameters;
       this.frontSince = now();
       server.holder = this;
       server.lastClientId = SEVERAL_CLIENTS;
@@ -124,16 +126,19 @@ export class Convoy implements ServerRequest, ServerHolder {
 
   onReply(type: number, buffer: Buffer, start: number, end: number): void {
     const rider = this.riders[this.front];
-    if (!rider || type === Reply.Notification) return;
-    const ready = type === Reply.ReadyForQuery;
-    if (type === Reply.ParameterStatus || (ready && buffer[end - 1] !== TransactionStatus.Idle)) {
+    if (!rider || type === Reply.Notification || type === Reply.ParameterStatus) return;
+    if (type !== Reply.ReadyForQuery) return this.onReplyPiece(buffer, start, end);
+    // Older servers also report a change that is undone before the query ends.
+    if (
+      buffer[end - 1] !== TransactionStatus.Idle ||
+      !this.server?.parameters.equals(this.parameters)
+    ) {
       // Those behind it may have run with what it changed.
       this.dispatcher.standing.bar(rider.shape);
       throw new Error(
         'a multiplexed query changed its session; name its function in pool.stateful_functions',
       );
     }
-    if (!ready) return this.onReplyPiece(buffer, start, end);
     const instant = now();
     this.dispatcher.standing.record(rider.shape, instant - this.frontSince, this.frontBytes);
     this.front++;
