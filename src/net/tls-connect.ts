@@ -71,8 +71,9 @@ export async function connectTls(
 
 function isIssuedTo(certificate: X509Certificate, name: string): boolean {
   if (!isIP(name)) {
-    const options = { subject: 'default', partialWildcards: false } as const;
-    return certificate.checkHost(name, options) !== undefined;
+    // OpenSSL's own wildcards refuse `*.internal` and names with an underscore; libpq's do not.
+    const spellings = [name, name.replace(/^[^.]+(?=\.)/, '*')];
+    return spellings.some((each) => certificate.checkHost(each, { wildcards: false }));
   }
   if (certificate.checkIP(name) !== undefined) return true;
   // An address may be spelt as a DNS name, or as the common name where no address is listed.

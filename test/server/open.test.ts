@@ -32,7 +32,7 @@ const authority = makeAuthority();
 const stranger = makeAuthority();
 const ca_file = authority.certFile;
 const server = await startPostgres({
-  tls: makeCertificate({ issuer: authority, names: ['*.db.test', '127.0.0.1'] }),
+  tls: makeCertificate({ issuer: authority, names: ['*.db.test', '*.internal', '127.0.0.1'] }),
   hba: [
     'local all all scram-sha-256',
     'hostssl all tls_only all scram-sha-256',
@@ -201,6 +201,16 @@ describe('tls.mode', () => {
       }
     }
   });
+
+  test.each(['a.internal', 'my_db.db.test', 'A.DB.test', 'db.test', 'a.b.internal', 'internal'])(
+    'a wildcard matches %s as it does in psql',
+    async (name) => {
+      const env = { PGSSLMODE: 'verify-full', PGSSLROOTCERT: ca_file, PGHOSTADDR: server.host };
+      const { code } = await psql({ host: name, port: server.port }, app, 'SELECT 1', { env });
+      const tls = { mode: 'verify-full', ca_file, server_name: name } as const;
+      expect(await open(server, app, { tls }).then(Boolean, () => false)).toBe(code === 0);
+    },
+  );
 
   test('min_version and ciphers', async () => {
     const old = await startPostgres({
