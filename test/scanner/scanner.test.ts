@@ -26,6 +26,13 @@ test('each effect brings its mark', () => {
   ]);
 });
 
+test.each(["SELECT setval('s', 1)", 'TABLE pg_sequences', "SELECT pg_sequence_last_value('s')"])(
+  '%s touches a sequence without an effect',
+  (sql) => {
+    expect(scan(sql)).toMatchObject({ marks: Mark.SequenceValue, effects: [] });
+  },
+);
+
 test('effects carry the number of their statement, and outlive the next text', () => {
   const { effects } = scan('; SELECT 1;; DO $$ BEGIN NULL; LISTEN a; END $$; /**/; LISTEN b');
   scan('LISTEN c');

@@ -28,7 +28,7 @@ export const Mark = {
   Notify: 1 << 13,
   /** A `prepare`, `execute` or `deallocate` effect. */
   NamedStatement: 1 << 14,
-  /** A `currval` or `lastval` effect. */
+  /** A `currval` or `lastval` effect; or, with no effect, a mention of `setval` or the like. */
   SequenceValue: 1 << 15,
   /** `setseed` or SET SEED. */
   RandomSeed: 1 << 16,

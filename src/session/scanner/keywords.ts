@@ -9,6 +9,7 @@ const KEYWORDS = [
   'as', 'into', 'only', 'for', 'share', 'key', 'no', 'in', 'on', 'commit', 'atomic',
   'begin', 'end', 'if', 'elsif', 'elseif', 'case', 'when', 'then', 'else', 'exception',
   'while', 'foreach', 'loop', 'open', 'uescape', 'pg_temp', 'pg_settings',
+  'setval', 'pg_sequences', 'pg_sequence_last_value',
   'set_config', 'currval', 'lastval', 'setseed', 'pg_notify',
   'pg_advisory_lock', 'pg_advisory_lock_shared',
   'pg_try_advisory_lock', 'pg_try_advisory_lock_shared',

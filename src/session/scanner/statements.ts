@@ -13,6 +13,8 @@ import { Trail } from './trail.js';
 import { type Verb, verbOf } from './verbs.js';
 
 const LOCK_STRENGTHS: readonly Keyword[] = ['update', 'share', 'no', 'key'];
+/** These lock a sequence without drawing from it, which would pass for a draw of this client's. */
+const SEQUENCE_LOCKERS: readonly Keyword[] = ['setval', 'pg_sequences', 'pg_sequence_last_value'];
 
 const enum Phase {
   /** Before a statement's first token. */
@@ -235,6 +237,7 @@ export class StatementReader implements TokenSink, Context {
 
   private notableName(name: Keyword): void {
     if (name === 'pg_temp') this.report.mark(Mark.TempUse);
+    if (SEQUENCE_LOCKERS.includes(name)) this.report.mark(Mark.SequenceValue);
     if (name === 'pg_settings' && this.trail.beforeName === 'update' && this.runs) {
       this.record(READERS.settingsUpdate);
     }
