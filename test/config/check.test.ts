@@ -89,3 +89,10 @@ auth:
     );
   },
 );
+
+test('a URL with a password, which no request could use, is refused without being repeated', () => {
+  const text = 'databases: {}\nauth: { http: { url: "https://a:hunter2@vault.invalid" } }';
+  const load = () => loadChecked(tempDir().write('a.yaml', text));
+  expect(load).toThrow(/auth.http.url: .*token_file/);
+  expect(load).not.toThrow(/hunter2/);
+});

@@ -26,7 +26,7 @@ function imported(settings: string, databases = 'app = host=db', rest = '') {
 describe('settings', () => {
   test("PgBouncer's defaults are carried over", () => {
     const { config, remarks } = imported('');
-    expect(remarks).toBe('');
+    expect(remarks).toMatch(/^note: pgbouncer.ini: admin_users: not set.*admin.users$/);
     expect(config).toMatchObject({
       listen: { host: [], unix_socket_dir: '/tmp', max_clients: 100 },
       pool: { mode: 'session', max_prepared_statements: 200 },
@@ -107,7 +107,9 @@ max_user_connections = 7`);
   });
 
   test('what has no equivalent is listed with its line', () => {
-    const { remarks } = imported('pidfile = /run/p.pid\npool_mod = x\ndisable_pqexec = 1');
+    const { remarks } = imported(
+      'pidfile = /run/p.pid\npool_mod = x\ndisable_pqexec = 1\nadmin_users = a',
+    );
     expect(remarks.split('\n')).toEqual([
       expect.stringMatching(/^note: pgbouncer.ini:5: pidfile: no equivalent/),
       expect.stringMatching(/^note: pgbouncer.ini:6: pool_mod: .*did you mean pool_mode/),
@@ -118,13 +120,13 @@ max_user_connections = 7`);
 
 describe('authentication and TLS are never weakened silently', () => {
   test.each(['any', 'pam', 'ldap'])('auth_type %s becomes SCRAM', (type) => {
-    const { config, remarks } = imported(`auth_type = ${type}`);
+    const { config, remarks } = imported(`auth_type = ${type}\nadmin_users = a`);
     expect(config.auth.method).toBeUndefined();
     expect(remarks).toMatch(/^security: .*auth_type/);
   });
 
   test("trust logins get auth_file's passwords toward the server", () => {
-    const { config, remarks } = imported('auth_type = trust');
+    const { config, remarks } = imported('auth_type = trust\nadmin_users = a');
     expect(config.auth).toMatchObject({ method: 'trust', known_roles_only: true });
     expect(userSettings(config, 'lookup').password).toBe(MD5);
     expect(remarks).toBe('');
@@ -134,9 +136,11 @@ describe('authentication and TLS are never weakened silently', () => {
     dir.write('hba.conf', 'host all all 127.0.0.1/32 md5\n');
     const hba = 'auth_hba_file = hba.conf';
     expect(imported(`${hba}\nauth_type = hba`).config.auth.hba_file).toMatch(/hba.conf$/);
-    expect(imported(hba).remarks).toMatch(/^security: .*ignores it/);
+    expect(imported(hba).remarks).toMatch(/^security: .*ignores it/m);
     dir.write('hba.conf', 'local all all peer\n');
-    const { remarks } = importIni(dir.write('b.ini', `[pgbouncer]\n${hba}\nauth_type = hba`));
+    const { remarks } = importIni(
+      dir.write('b.ini', `[pgbouncer]\n${hba}\nauth_type = hba\nadmin_users = a`),
+    );
     expect(remarks).toEqual([expect.stringMatching(/^error: .*hba.conf:1: /)]);
   });
 

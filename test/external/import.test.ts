@@ -236,7 +236,7 @@ describe("Debian's sample", () => {
   test('imports to a file that passes check', async () => {
     const { code, stdout, stderr } = await scrampool(['import', DEBIAN_SAMPLE]);
     expect(code).toBe(0);
-    expect(stderr).toMatch(/^note: .*logfile.*\nnote: .*pidfile.*\n$/);
+    expect(stderr).toMatch(/^note: .*admin_users.*\nnote: .*logfile.*\nnote: .*pidfile.*\n$/);
     expect(parse(stdout)).toMatchObject({ pool: { mode: 'session' }, auth: { method: 'md5' } });
     const file = tempDir().write('imported.yaml', stdout);
     expect((await scrampool(['check', '--config', file])).code).toBe(0);

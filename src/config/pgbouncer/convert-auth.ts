@@ -56,6 +56,17 @@ export function convertAuth(draft: Draft): void {
   }
   convertGlobalLookup(draft);
   warnOfConsoleUsers(draft);
+  noteSocketAdmin(draft);
+}
+
+/** Without admin_users, runbooks can only have used PgBouncer's built-in user. */
+function noteSocketAdmin(draft: Draft): void {
+  const { file, pgbouncer } = draft.ini;
+  if (pgbouncer.get('admin_users')?.value || pgbouncer.get('unix_socket_dir')?.value === '') return;
+  draft.note(
+    { file, name: 'admin_users' },
+    'not set, and the user pgbouncer has no way in over the unix socket here; to use the console, set admin.users',
+  );
 }
 
 /** Without auth_dbname, PgBouncer's console admits only the roles of its auth_file. */

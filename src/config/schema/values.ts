@@ -175,8 +175,12 @@ export const address = scalar('host:port', 'a host with an optional :port', TEXT
 
 export const httpUrl = textWhere(
   'URL',
-  'an http:// or https:// URL',
-  (value) => /^https?:\/\//i.test(value) && URL.canParse(value),
+  'an http:// or https:// URL without a user or password; a secret goes in token_file',
+  (value) => {
+    if (!/^https?:\/\//i.test(value) || !URL.canParse(value)) return false;
+    const { username, password } = new URL(value);
+    return username + password === '';
+  },
 );
 
 export const tlsVersion = choice('TLSv1.2', 'TLSv1.3');

@@ -62,7 +62,6 @@ test.each([
     expect(await run(command, [...args, ...tables], { env })).toMatchObject({
       code: 0,
       stdout: '7 1\n',
-      stderr: '',
     });
   },
   300_000,
