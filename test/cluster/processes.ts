@@ -1,4 +1,6 @@
 import { existsSync, readFileSync } from 'node:fs';
+import type pg from 'pg';
+import { originOf } from '../../src/client/cancel-key.js';
 import { waitFor, type RunningProxy } from '../support/index.js';
 
 /** The process id of each worker, by its number. */
@@ -21,5 +23,18 @@ export function isRunning(pid: number) {
     return !existsSync('/proc') || !readFileSync(`/proc/${pid}/stat`, 'utf8').includes(') Z ');
   } catch {
     return false;
+  }
+}
+
+export function workerOf(client: object) {
+  const { processID } = client as { processID: number };
+  return originOf({ processId: processID, secretKey: Buffer.alloc(0) }).worker;
+}
+
+export async function connectAt(proxy: RunningProxy, worker: number, login: pg.ClientConfig) {
+  for (;;) {
+    const client = await proxy.connect(login);
+    if (workerOf(client) === worker) return client;
+    await client.end();
   }
 }

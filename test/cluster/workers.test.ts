@@ -1,5 +1,4 @@
 import { describe, expect, test } from 'vitest';
-import { originOf } from '../../src/client/cancel-key.js';
 import {
   backendOf,
   backends,
@@ -23,7 +22,7 @@ import {
   Wire,
 } from '../support/index.js';
 import { startSleeping } from '../support/sleeping.js';
-import { isRunning, killWorker, workerPids } from './processes.js';
+import { connectAt, isRunning, killWorker, workerOf, workerPids } from './processes.js';
 
 const WORKERS = 3;
 const database = await postgres.createDatabase();
@@ -51,21 +50,10 @@ const newLogin = async (name: string, attributes = '') => ({
   ...(await postgres.createRole({ attributes })),
   database: name,
 });
-const workerOf = (client: object) =>
-  originOf({ processId: (client as { processID: number }).processID, secretKey: Buffer.alloc(0) })
-    .worker;
-
-async function connectAt(worker: number, login: Login) {
-  for (;;) {
-    const client = await proxy.connect(login);
-    if (workerOf(client) === worker) return client;
-    await client.end();
-  }
-}
 
 async function oneAtEach(login: Login) {
   const clients = [];
-  for (let worker = 1; worker <= WORKERS; worker++) clients.push(await connectAt(worker, login));
+  for (let worker = 1; worker <= WORKERS; worker++) clients.push(await connectAt(proxy, worker, login));
   return clients;
 }
 
@@ -102,7 +90,7 @@ describe('capacity', () => {
   test('moves to the worker where clients wait', async () => {
     const login = await newLogin('two', 'CONNECTION LIMIT 2');
     for (const worker of [1, 2]) {
-      const clients = [await connectAt(worker, login), await connectAt(worker, login)];
+      const clients = [await connectAt(proxy, worker, login), await connectAt(proxy, worker, login)];
       for (const client of clients) await client.query('BEGIN');
       for (const client of clients) await client.query('COMMIT');
     }
@@ -234,8 +222,8 @@ describe('when a worker dies', () => {
 
   test("its backend is stopped, and only then does its share go to the others' clients", async () => {
     const login = await newLogin('one', 'CONNECTION LIMIT 1');
-    const survivor = await connectAt(bystander, login);
-    const doomed = await connectAt(victim, login);
+    const survivor = await connectAt(proxy, bystander, login);
+    const doomed = await connectAt(proxy, victim, login);
     const pid = await backendOf(doomed);
     // It outlives the first cancel request.
     const stubborn = `DO $$ BEGIN PERFORM pg_sleep(60);
@@ -249,7 +237,7 @@ describe('when a worker dies', () => {
     await lost;
     expect(await backendOf(survivor)).not.toBe(pid);
     await replaced();
-    expect(await scalar(await connectAt(victim, login), 'SELECT 1')).toBe(1);
+    expect(await scalar(await connectAt(proxy, victim, login), 'SELECT 1')).toBe(1);
     expect(survivor.errors).toEqual([]);
     expect(overruns(proxy)).toEqual([]);
     expect(await proxy.metric('scrampool_queries_total')).toBeGreaterThan(queries);
@@ -257,7 +245,7 @@ describe('when a worker dies', () => {
 
   test("its clients' seats are freed, and its successor knows what was disabled", async () => {
     const login = await newLogin('few');
-    await connectAt(victim, login);
+    await connectAt(proxy, victim, login);
     await admin.query('DISABLE held');
     await killWorker(proxy, victim)();
     expect(await connectMany(proxy, login, 4)).toHaveLength(4);

@@ -1,5 +1,6 @@
 import type pg from 'pg';
 import { expect, test } from 'vitest';
+import { connectAt, killWorker, workerPids } from '../cluster/processes.js';
 import { killWorker, workerPids } from '../cluster/processes.js';
 import {
   type Address,
@@ -263,4 +264,49 @@ test('with only a verifier file, failover works on the keys that clients bring',
   await standby.promote();
   expect(await millisecondsOf(() => portOf(client))).toBeLessThan(FAILOVER_MS);
   expect(await portOf(client)).toBe(standby.port);
+});
+
+test('a new worker keeps the present one of two primaries', async () => {
+  const { primary, standby, login } = await startReplication();
+  const proxy = await proxyFor(primary, [standby, primary], {}, { workers: 2 });
+  expect(await portOf(await proxy.connect(login))).toBe(primary.port);
+  await standby.promote();
+  await proxy.waitForLog('keeping the present one');
+  await killWorker(proxy, 1)();
+  const client = await connectAt(proxy, 1, { ...login, connectionTimeoutMillis: 15_000 });
+  expect(await portOf(client)).toBe(primary.port);
+});
+
+test('workers never write to different primaries', async () => {
+  const { primary, standby, login } = await startReplication();
+  const relay = await startRelay(primary, { record: false });
+  const proxy = await proxyFor(primary, [relay, standby], {}, { workers: 2 });
+  const clients = [await connectAt(proxy, 1, login), await connectAt(proxy, 2, login)];
+  const ports = () => Promise.all(clients.map(portOf));
+  expect(await ports()).toEqual([primary.port, primary.port]);
+  await standby.promote();
+
+  // The second worker sleeps through the outage, so it sees nothing wrong with the old primary.
+  const sleeper = workerPids(proxy).get(2)!;
+  const seen = proxy.logs.length;
+  process.kill(sleeper, 'SIGSTOP');
+  relay.stall();
+  await proxy.waitForLog(`"previous":"${label(relay)}"`, seen);
+  relay.resume();
+  await proxy.waitForLog(new RegExp(`"host":"${label(relay)}".*keeping the present one`), seen);
+  process.kill(sleeper, 'SIGCONT');
+  await expect.poll(ports, { timeout: 10_000 }).toEqual([standby.port, standby.port]);
+});
+
+test('a transaction on a silent host is ended even though no host succeeds it', async () => {
+  const { primary, login } = await startReplication(0);
+  const relay = await startRelay(primary, { record: false });
+  const databases = { '*': { host: relay.host, port: relay.port, target: 'primary' } };
+  const proxy = await startProxy({ databases }, { server: primary });
+  const [idle, stuck] = [await proxy.connect(login), await proxy.connect(login)];
+  await stuck.query('BEGIN');
+  relay.stall();
+  expect((await failure(stuck.query('SELECT 1'))).code).toBe('08006');
+  relay.resume();
+  expect(await portOf(idle)).toBe(primary.port);
 });
