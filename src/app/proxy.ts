@@ -20,6 +20,7 @@ import type { Link } from '../net/link.js';
 import { type Listener, listen } from '../net/listener.js';
 import type { Logging } from '../observe/logger.js';
 import type { Snapshot } from '../observe/snapshot.js';
+import type { Propose } from '../server/failover/arbiter.js';
 import { HostDirectory } from '../server/hosts.js';
 import { LISTERS } from './listings.js';
 import { type Parts, snapshotOf } from './parts.js';
@@ -38,6 +39,7 @@ export interface ProxyOptions {
   readonly shared?: Pick<PoolsOptions, 'budget' | 'gates' | 'siblings'> & {
     readonly limits: ClientLimits;
     readonly startSecret: Buffer;
+    readonly propose: Propose;
   };
 }
 
@@ -70,7 +72,7 @@ export class ProxyService implements Service, Parts {
 
   constructor({ config, logging, execute, shared }: ProxyOptions) {
     const { log } = logging;
-    const hosts = new HostDirectory(config, log);
+    const hosts = new HostDirectory(config, log, undefined, shared?.propose);
     const credentials = new Credentials({
       config,
       hosts,
@@ -94,6 +96,10 @@ export class ProxyService implements Service, Parts {
       onLogin: (login) => this.serve(login),
       onConsole: (login) => void new ConsoleSession(login, this.registry, execute),
     });
+  }
+
+  get accepting(): boolean {
+    return this.listener !== undefined;
   }
 
   /** Resolves to the addresses on which clients are now accepted. */

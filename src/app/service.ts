@@ -6,7 +6,7 @@ import type { ProxyOptions, ProxyService } from './proxy.js';
 /** One process that serves the clients itself, or the parent of several. Each loads only its own code. */
 export async function createService(
   options: ProxyOptions,
-): Promise<Service & Pick<ProxyService, 'listen'>> {
+): Promise<Service & Pick<ProxyService, 'listen' | 'accepting'>> {
   const count = workerCount(options.config);
   if (count === 1) {
     const { ProxyService } = await import('./proxy.js');

@@ -22,7 +22,7 @@ export class Supervisor implements Control {
   constructor(
     config: Config,
     load: () => Config,
-    private readonly service: Service,
+    private readonly service: Service & { readonly accepting: boolean },
     log: Logger,
   ) {
     this.reloader = new Reloader(config, load, service, log);
@@ -40,7 +40,8 @@ export class Supervisor implements Control {
   }
 
   get phase(): Phase {
-    return this.shutdown.begun ? 'draining' : 'ready';
+    if (this.shutdown.begun) return 'draining';
+    return this.service.accepting ? 'ready' : 'starting';
   }
 
   snapshot(): Promise<Snapshot> {

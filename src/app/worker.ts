@@ -14,6 +14,8 @@ export function runWorker(): void {
   let started: Promise<ProxyService>;
   const calls: WorkerCalls = {
     start: async (briefing) => void (await (started = start(briefing, parent, budget))),
+    ping: () => {},
+    follow: async (ruling) => (await started).hosts.follow(ruling),
     listen: async () => (await started).listen(),
     allot: (account, allotment) => budget.allot(account, allotment),
     cancel: async (key) => (await started).registry.cancelHere(key),
@@ -60,6 +62,7 @@ async function start(
       budget,
       gates,
       startSecret,
+      propose: (proposal) => parent.notify('propose', proposal),
       siblings: {
         vacate: (hostsId, dbname) => parent.call('vacate', hostsId, dbname),
         lendKeys: (ring) => parent.call('lendKeys', ring),

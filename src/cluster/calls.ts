@@ -10,6 +10,7 @@ import type { Siblings } from '../client/pools/pools.js';
 import type { Config } from '../config/model.js';
 import type { Listener } from '../net/listener.js';
 import type { Allotment, Claim } from '../pool/budget.js';
+import type { Propose, Ruling } from '../server/failover/arbiter.js';
 import type { HostSnapshot } from '../server/hosts.js';
 
 /** What makes a new worker like the others. */
@@ -27,6 +28,8 @@ export interface Briefing {
 export interface WorkerCalls extends Service {
   start(briefing: Briefing): Promise<void>;
   listen(): Promise<Listener['addresses']>;
+  ping(): void;
+  follow(ruling: Ruling): Promise<void>;
   allot(account: number, allotment: Allotment): void;
   /** False if the key is not that of one of its clients. */
   cancel(key: CancelKey): Promise<boolean>;
@@ -41,6 +44,7 @@ export interface ParentCalls extends Siblings {
   /** Its code is loaded, and it can be briefed. */
   hello(): void;
   execute: Execute;
+  propose: Propose;
   takeSeats(seats: readonly Seat[]): number;
   giveSeats(keys: readonly string[]): void;
   report(account: number, claim: Claim, returned: number): void;

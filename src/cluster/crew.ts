@@ -10,6 +10,7 @@ import type { Listener } from '../net/listener.js';
 import type { Logging } from '../observe/logger.js';
 import { type Counters, lastingCounters } from '../observe/snapshot.js';
 import { LocalBudget } from '../pool/local-budget.js';
+import { Arbiter } from '../server/failover/arbiter.js';
 import type { Briefing, ParentCalls } from './calls.js';
 import { ProcessGoneError } from './channel.js';
 import { Holdings } from './holdings.js';
@@ -35,6 +36,7 @@ export class Crew {
   private readonly processes = new Set<WorkerProcess>();
   private readonly budget = new LocalBudget();
   private readonly limits = new LocalLimits();
+  private readonly arbiter = new Arbiter();
   private readonly startSecret = randomBytes(32);
   private readonly throttleEvents: { event: ThrottleEvent; at: number }[] = [];
 
@@ -64,12 +66,14 @@ export class Crew {
     const cause = await Promise.race([loaded, worker.ended]);
     if (cause !== undefined) throw new Error(`worker ${number} could not start: ${cause}`);
     this.members.add(worker);
+    worker.killIfHung();
     await this.orKill(worker, worker.channel.call('start', this.briefing(number)));
     return worker;
   }
 
   async listen(worker: WorkerProcess): Promise<Listener['addresses']> {
     const addresses = await this.orKill(worker, worker.channel.call('listen'));
+    worker.listening = true;
     this.logging.log.info({ worker: worker.number, workerPid: worker.pid }, 'a worker has started');
     return addresses;
   }
@@ -88,6 +92,7 @@ export class Crew {
   }
 
   reconfigure(config: Config): void {
+    for (const each of [this.config, config]) this.arbiter.forgetAllBut(each);
     this.config = config;
     this.gates.reconfigure(config);
   }
@@ -133,6 +138,13 @@ export class Crew {
     const others = (): WorkerProcess[] => [...this.members].filter((w) => w.number !== number);
     return {
       execute: this.execute,
+      propose: (proposal) => {
+        const ruling = this.arbiter.rule(proposal);
+        for (const worker of this.members) {
+          if (ruling === proposal || worker.number === number)
+            worker.channel.notify('follow', ruling);
+        }
+      },
       takeSeats: (seats) => holdings.takeSeats(seats),
       giveSeats: (keys) => holdings.giveSeats(keys),
       report: (account, claim, returned) => holdings.report(account, claim, returned),

@@ -8,6 +8,8 @@ import { Channel } from './channel.js';
 import { closeHandoffsAtExit } from './handoffs.js';
 
 const PROMPT_MS = 3000;
+/** Far above any pause of a worker that is only busy. */
+const HUNG_AFTER_SECONDS = 30;
 /** Covers the moment before a worker's own code listens for the signal. Node 20 lacks it. */
 const NO_DEBUGGER = '--disable-sigusr1';
 
@@ -35,8 +37,10 @@ export class WorkerProcess {
   /** Resolves to the signal or status that ended it, once all that it sent has been read. */
   readonly ended: Promise<string>;
   lastSnapshot: Partial<Snapshot> = {};
+  listening = false;
   private readonly worker: Worker = cluster.fork();
   private asking: Promise<unknown> | undefined;
+  private killedFor: string | undefined;
 
   constructor(
     readonly number: number,
@@ -50,7 +54,9 @@ export class WorkerProcess {
     const { stderr } = worker.process;
     if (stderr) createInterface({ input: stderr }).on('line', (line) => sink.write(`${line}\n`));
     this.ended = new Promise((resolve) => {
-      worker.process.on('close', (status, signal) => resolve(signal ?? `status ${status}`));
+      worker.process.on('close', (status, signal) =>
+        resolve(this.killedFor ?? signal ?? `status ${status}`),
+      );
       worker.on('error', (error) => {
         if (worker.process.pid === undefined) resolve(error.message);
       });
@@ -72,6 +78,23 @@ export class WorkerProcess {
       .then((snapshot) => (this.lastSnapshot = snapshot))
       .finally(() => (this.asking = undefined));
     await promptly(this.asking);
+  }
+
+  /** Seconds are counted, not measured, so that a pause of the whole machine kills nobody. */
+  killIfHung(): void {
+    let unanswered = 0;
+    const timer = setInterval(() => {
+      if (unanswered++ === 0) {
+        this.channel.call('ping').then(
+          () => (unanswered = 0),
+          () => {},
+        );
+      } else if (unanswered > HUNG_AFTER_SECONDS) {
+        this.killedFor = `it did not answer for ${HUNG_AFTER_SECONDS} seconds`;
+        this.kill();
+      }
+    }, 1000).unref();
+    void this.ended.then(() => clearInterval(timer));
   }
 
   kill(): void {

@@ -58,6 +58,10 @@ export class Workers implements Service {
     return new Workers(crew, await Promise.all(starts), options.logging);
   }
 
+  get accepting(): boolean {
+    return [...this.crew.members].some(({ listening }) => listening);
+  }
+
   async listen(): Promise<Listener['addresses']> {
     const { crew } = this;
     const { unix_socket_dir: directory, port } = crew.config.listen;

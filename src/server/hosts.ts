@@ -3,6 +3,7 @@ import { formatAddress } from '../config/address.js';
 import type { Config, ResolvedDatabase } from '../config/model.js';
 import { resolveEntries } from '../config/resolve.js';
 import { DnsCache, type DnsSnapshot, type Resolver } from '../net/dns-cache.js';
+import { hostsIdOf, type Propose, type Ruling } from './failover/arbiter.js';
 import { type Leadership, NO_LEADER } from './failover/choice.js';
 import { type GroupSettings, HostGroup } from './failover/host-group.js';
 import { HostSet, needsProbes } from './failover/host-set.js';
@@ -40,6 +41,8 @@ export class HostDirectory {
     config: Config,
     private readonly log: Logger,
     resolver?: Resolver,
+    /** Among workers, the way to their arbiter. */
+    private readonly propose?: Propose,
   ) {
     this.dns = new DnsCache(config.timeouts.dns_ttl, resolver);
     this.reconfigure(config);
@@ -63,7 +66,7 @@ export class HostDirectory {
     const entries = resolveEntries(config);
     const byHosts = new Map<string, ResolvedDatabase[]>();
     for (const database of entries) {
-      const id = idOf(database);
+      const id = hostsIdOf(database);
       const databases = byHosts.get(id) ?? [];
       byHosts.set(id, databases);
       databases.push(database);
@@ -76,6 +79,10 @@ export class HostDirectory {
     const kept = new Set(entries.flatMap((each) => [this.group(each), this.lookupGroup(each)]));
     this.groups = new Map([...this.groups].filter(([, group]) => kept.has(group)));
     this.dropUnused();
+  }
+
+  follow(ruling: Ruling): void {
+    this.sets.get(ruling.hostsId)?.follow(ruling);
   }
 
   snapshot(): HostSnapshot[] {
@@ -113,7 +120,7 @@ export class HostDirectory {
     const key = JSON.stringify(settings);
     let group = this.groups.get(key);
     if (!group) {
-      const id = idOf(database);
+      const id = hostsIdOf(database);
       this.groups.set(key, (group = new HostGroup(id, this.setFor(id, database), settings)));
     }
     return group;
@@ -130,11 +137,14 @@ export class HostDirectory {
   }
 
   private addSet(id: string, { hosts }: ResolvedDatabase): HostSet {
+    // One host leaves nothing to disagree on.
+    const propose = hosts.length > 1 ? this.propose : undefined;
     const set = new HostSet(
       hosts,
       this.knownLeadership(hosts.map(formatAddress)),
       this.dns,
       this.log,
+      propose && ((term, leadership) => propose({ hostsId: id, term, leadership })),
     );
     this.sets.set(id, set);
     return set;
@@ -158,10 +168,6 @@ export class HostDirectory {
       this.dns.retain(new Set(hosts.map(({ address }) => address.host)));
     }
   }
-}
-
-function idOf({ hosts }: ResolvedDatabase): string {
-  return [...new Set(hosts.map(formatAddress))].sort().join(',');
 }
 
 function snapshotOf(host: Host, set: HostSet): HostSnapshot {

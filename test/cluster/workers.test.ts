@@ -53,7 +53,8 @@ const newLogin = async (name: string, attributes = '') => ({
 
 async function oneAtEach(login: Login) {
   const clients = [];
-  for (let worker = 1; worker <= WORKERS; worker++) clients.push(await connectAt(proxy, worker, login));
+  for (let worker = 1; worker <= WORKERS; worker++)
+    clients.push(await connectAt(proxy, worker, login));
   return clients;
 }
 
@@ -90,7 +91,10 @@ describe('capacity', () => {
   test('moves to the worker where clients wait', async () => {
     const login = await newLogin('two', 'CONNECTION LIMIT 2');
     for (const worker of [1, 2]) {
-      const clients = [await connectAt(proxy, worker, login), await connectAt(proxy, worker, login)];
+      const clients = [
+        await connectAt(proxy, worker, login),
+        await connectAt(proxy, worker, login),
+      ];
       for (const client of clients) await client.query('BEGIN');
       for (const client of clients) await client.query('COMMIT');
     }

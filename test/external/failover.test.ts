@@ -1,7 +1,6 @@
 import type pg from 'pg';
 import { expect, test } from 'vitest';
 import { connectAt, killWorker, workerPids } from '../cluster/processes.js';
-import { killWorker, workerPids } from '../cluster/processes.js';
 import {
   type Address,
   type Cluster,
@@ -309,4 +308,19 @@ test('a transaction on a silent host is ended even though no host succeeds it', 
   expect((await failure(stuck.query('SELECT 1'))).code).toBe('08006');
   relay.resume();
   expect(await portOf(idle)).toBe(primary.port);
+});
+
+test('the reads of a full pool leave a standby that hangs, and return to it', async () => {
+  const { primary, standby, login } = await startReplication();
+  const relay = await startRelay(standby, { record: false });
+  const proxy = await proxyFor(primary, [primary, relay], {}, { pool: { size: 1 } });
+  const reader = await proxy.connect(readOnly(login));
+  await waitFor(async () => (await portOf(reader)) === standby.port);
+  relay.stall();
+  await untilDown(proxy, relay);
+  const t0 = performance.now();
+  expect(await portOf(reader)).toBe(primary.port);
+  console.log('STALL', performance.now() - t0);
+  relay.resume();
+  await waitFor(async () => (await portOf(reader)) === standby.port);
 });

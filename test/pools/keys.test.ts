@@ -16,7 +16,7 @@ import {
   startProxy,
   waitFor,
 } from '../support/index.js';
-import { connectMany, overruns, SERVER, work } from './load.js';
+import { connectMany, overruns, SERVER, untilBackends, work } from './load.js';
 
 const proof = (identity: string, fetchedAt: number, oid?: number): Proof => ({
   secret: { kind: 'password', password: identity },
@@ -142,4 +142,23 @@ test('logins with a key and without share one pool size, and no server', async (
   const [some, others] = await Promise.all([work(keyed, 20), work(trusted, 20)]);
   expect([...some].filter((pid) => others.has(pid))).toEqual([]);
   expect(overruns(proxy)).toEqual([]);
+});
+
+test('when force_user changes, transactions finish as the old role and none begins as it', async () => {
+  const login = await postgres.createLogin();
+  const [before, after] = [await postgres.createRole(), await postgres.createRole()];
+  const forcing = ({ user, password }: typeof before) => ({
+    databases: { '*': { ...SERVER, force_user: user, password } },
+  });
+  const proxy = await startProxy(forcing(before));
+  const [idle, busy] = [await proxy.connect(login), await proxy.connect(login)];
+  await busy.query('BEGIN');
+  await proxy.reload(forcing(after));
+  expect(await scalar(await proxy.connect(login), 'SELECT current_user')).toBe(after.user);
+  expect(await scalar(busy, 'SELECT current_user')).toBe(before.user);
+  expect((await busy.query('COMMIT')).command).toBe('COMMIT');
+  for (const { errors } of [idle, busy]) {
+    expect(await waitFor(() => errors[0])).toMatchObject({ code: '57P01' });
+  }
+  await untilBackends({ ...login, ...before }, 0);
 });

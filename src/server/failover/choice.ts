@@ -50,6 +50,12 @@ export function nextLeadership(before: Leadership, statuses: Statuses): Leadersh
   return { present: claimants[0], deposed };
 }
 
+export function isSameLeadership(a: Leadership, b: Leadership): boolean {
+  const sameDeposed =
+    a.deposed.size === b.deposed.size && [...a.deposed].every((host) => b.deposed.has(host));
+  return a.present === b.present && sameDeposed;
+}
+
 export function primaryOf({ present }: Leadership, statuses: Statuses): string | undefined {
   return present !== undefined && statuses.get(present)?.state === 'primary' ? present : undefined;
 }

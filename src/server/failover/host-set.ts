@@ -3,8 +3,10 @@ import type { Logger } from '../../base/log.js';
 import { messageOf } from '../../base/refusal.js';
 import type { HostAddress, ResolvedDatabase } from '../../config/model.js';
 import type { DnsCache } from '../../net/dns-cache.js';
+import type { Ruling } from './arbiter.js';
 import {
   type HostStatus,
+  isSameLeadership,
   type Leadership,
   nextLeadership,
   NO_LEADER,
@@ -47,12 +49,17 @@ export class HostSet implements HostContext {
   private lookedAgainAt = 0;
   private lastConflict = '';
   private conflictLoggedAt = -Infinity;
+  /** Of the arbiter's last ruling. */
+  private term = 0;
+  private changedAt = -Infinity;
 
   constructor(
     addresses: readonly HostAddress[],
     public leadership: Leadership,
     readonly dns: DnsCache,
     private readonly log: Logger,
+    /** With it, the leadership changes only through `follow`. */
+    private readonly propose?: (term: number, leadership: Leadership) => void,
   ) {
     const hosts = addresses.map((address) => new Host(address, this));
     this.hosts = new Map(hosts.map((host) => [host.label, host]));
@@ -74,8 +81,10 @@ export class HostSet implements HostContext {
     this.measuresLag = databases.some(({ max_lag }) => max_lag > 0);
     this.logins.setLookups(databases.flatMap(({ auth_query }) => auth_query ?? []));
     // With no primary left, a reload is how an operator lets a deposed one serve again.
-    if (this.timer && this.leadership.deposed.size > 0 && this.primary === undefined) {
-      this.leadership = { ...this.leadership, deposed: NO_LEADER.deposed };
+    const { present, deposed } = this.leadership;
+    const leaderless = present === undefined || this.statuses.get(present)?.state === 'down';
+    if (this.timer && deposed.size > 0 && leaderless) {
+      this.moveTo({ present, deposed: NO_LEADER.deposed });
     }
     this.timer ??= setInterval(() => this.tick(), TICK_MS).unref();
     for (const host of this.hosts.values()) host.setProbed(this.probed);
@@ -105,6 +114,13 @@ export class HostSet implements HostContext {
     };
   }
 
+  follow({ term, leadership }: Ruling): void {
+    this.term = term;
+    if (isSameLeadership(leadership, this.leadership)) return;
+    this.adopt(leadership);
+    this.review();
+  }
+
   review(): void {
     if (this.probed) this.decide();
     else this.statuses = new Map();
@@ -120,21 +136,43 @@ export class HostSet implements HostContext {
   private decide(): void {
     const { statuses: before, leadership } = this;
     this.statuses = new Map([...this.hosts].map(([label, host]) => [label, this.statusOf(host)]));
-    this.leadership = nextLeadership(leadership, this.statuses);
     for (const [host, { state }] of this.statuses) {
       if (state === before.get(host)?.state || state === 'unknown') continue;
       const reason = this.hosts.get(host)?.failure?.operatorNote;
       if (state === 'down') this.log.warn({ host, reason }, 'a database host is down');
       else this.log.info({ host, role: state }, 'a database host is up');
     }
-    const { present } = this.leadership;
-    if (present !== leadership.present && present !== undefined) {
-      this.history = new WalHistory();
-      this.log.info({ host: present, previous: leadership.present }, 'following a primary');
-    }
+    const next = nextLeadership(leadership, this.statuses);
+    // A first proposal also fetches the ruling that the other workers follow.
+    if (this.propose && this.term === 0) this.moveTo(next);
+    else if (!isSameLeadership(next, leadership) && this.canJudge()) this.moveTo(next);
     const primary = this.hosts.get(this.primary ?? '');
     if (primary?.reading?.position) this.history.record(primary.reading.position, primary.readAt);
     this.reportConflict();
+  }
+
+  /** Another worker may know better: it has probed since, or is let in where this one is refused. */
+  private canJudge(): boolean {
+    if (!this.propose) return true;
+    const present = this.hosts.get(this.leadership.present ?? '');
+    if (present?.readAt === 0 && present.unreachableSince === undefined) return false;
+    return [...this.hosts.values()].every(
+      (host) => host.askedAt >= this.changedAt || (!host.reading && host !== present),
+    );
+  }
+
+  private moveTo(leadership: Leadership): void {
+    if (this.propose) this.propose(this.term + 1, leadership);
+    else this.adopt(leadership);
+  }
+
+  private adopt(leadership: Leadership): void {
+    const { present: previous } = this.leadership;
+    const { present } = (this.leadership = leadership);
+    this.changedAt = now();
+    if (present === previous || present === undefined) return;
+    this.history = new WalHistory();
+    this.log.info({ host: present, previous }, 'following a primary');
   }
 
   private statusOf({ reading, failure }: Host): HostStatus {

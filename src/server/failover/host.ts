@@ -35,6 +35,8 @@ export class Host implements ProbeTarget {
   /** The last probe's, if it got an answer. */
   reading: Reading | undefined;
   readAt = 0;
+  /** When the last probe that has ended began. */
+  askedAt = 0;
   /** Why the last probe failed or, without probes, why the last login found nothing. */
   failure: ServerFailure | undefined;
   /** Since when nothing has answered there. */
@@ -135,12 +137,14 @@ export class Host implements ProbeTarget {
     this.startedAt = reading.startedAt;
     this.reading = reading;
     this.readAt = now();
+    this.askedAt = this.probe?.beganAt ?? 0;
     this.context.review();
   }
 
   /** A host that only refuses the probe, say for lack of connections, is alive and keeps its role. */
   onFailure(failure: ServerFailure): void {
     this.failure = failure;
+    this.askedAt = this.probe?.beganAt ?? 0;
     if (failure.kind === 'unreachable') {
       this.reading = undefined;
       this.unreachableSince ??= now();

@@ -1,6 +1,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import pg from 'pg';
 import { untilAborted } from '../../base/abort.js';
+import { now } from '../../base/clock.js';
 import { Refusal } from '../../base/refusal.js';
 import { connectDriver } from '../driver.js';
 import type { Endpoint } from '../endpoint.js';
@@ -34,6 +35,8 @@ export interface ProbeTarget {
 export class Probe {
   /** Whether a round is under way. */
   busy = false;
+  /** When the latest round began. */
+  beganAt = 0;
   private connection: { readonly client: pg.Client; readonly source: LoginSource } | undefined;
   /** Aborted to end the present round, or the pause after it, and start the next. */
   private round = new AbortController();
@@ -66,6 +69,7 @@ export class Probe {
     while (!this.stopped) {
       const { signal } = (this.round = new AbortController());
       this.busy = true;
+      this.beganAt = now();
       const pauseMs = await this.ask(signal);
       this.busy = false;
       await sleep(pauseMs, undefined, { signal, ref: false }).catch(() => undefined);
