@@ -4,7 +4,7 @@ import type { AddressInfo } from 'node:net';
 import type { Logger } from '../base/log.js';
 import { messageOf } from '../base/refusal.js';
 
-export type Phase = 'ready' | 'draining';
+export type Phase = 'starting' | 'ready' | 'draining';
 
 /** The proxy, once it has started. */
 export type Monitored = () => { readonly phase: Phase; scrape(): Promise<string> } | undefined;

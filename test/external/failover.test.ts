@@ -318,9 +318,7 @@ test('the reads of a full pool leave a standby that hangs, and return to it', as
   await waitFor(async () => (await portOf(reader)) === standby.port);
   relay.stall();
   await untilDown(proxy, relay);
-  const t0 = performance.now();
   expect(await portOf(reader)).toBe(primary.port);
-  console.log('STALL', performance.now() - t0);
   relay.resume();
   await waitFor(async () => (await portOf(reader)) === standby.port);
 });
