@@ -1,12 +1,14 @@
 import { describe, expect, test } from 'vitest';
 import {
   failure,
+  msg,
   postgres,
   scalar,
   startProxy,
   startRelay,
   uniqueName,
   waitFor,
+  Wire,
 } from '../support/index.js';
 import {
   backendOf,
@@ -70,6 +72,18 @@ describe('a pool', () => {
     await backends(login).then(([pid]) => postgres.sql('SELECT pg_terminate_backend($1)', [pid]));
     await untilBackends(login, 2);
     await work(clients, 5);
+    expect(overruns(proxy)).toEqual([]);
+  });
+
+  test('stays within its size when a client leaves a pipeline of long queries behind', async () => {
+    const login = await newLogin('one', 'CONNECTION LIMIT 1');
+    const next = await proxy.connect(login);
+    const leaver = await Wire.connect(proxy, login);
+    leaver.send(Buffer.concat(Array(8).fill(msg.query('SELECT pg_sleep(20)'))));
+    const asleep = "SELECT FROM pg_stat_activity WHERE usename = $1 AND wait_event = 'PgSleep'";
+    await waitFor(async () => (await postgres.sql(asleep, [login.user])).length);
+    leaver.destroy();
+    expect(await scalar(next, 'SELECT 1')).toBe(1);
     expect(overruns(proxy)).toEqual([]);
   });
 

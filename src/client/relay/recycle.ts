@@ -7,8 +7,11 @@ import type { Membership } from '../pools/membership.js';
 export const MAX_ATTEMPTS = 5;
 
 const MAX_RESET_MS = 60_000;
-/** A cancel request that comes before its query has started is lost, so it is repeated. */
-const CANCEL_PAUSES_MS: readonly number[] = [50, 250, 700, 1500, 0];
+/**
+ * A cancel request ends one query of a pipeline, and is lost if it comes before that has started. So
+ * it is repeated until the backend has gone, or its link has stopped waiting for that.
+ */
+const CANCEL_PAUSE_MS = 50;
 
 /** The one way in which a server that a client has used goes back to its pool, or is closed. */
 export function recycle(
@@ -60,9 +63,8 @@ async function abandon(server: ServerConnection, cancelWaitMs: number): Promise<
   let running = !server.replies.empty;
   server.whenClosed(() => (running = false));
   server.close();
-  for (const pause of CANCEL_PAUSES_MS) {
-    if (!running) return;
+  while (running) {
     await server.cancel(cancelWaitMs);
-    await sleep(pause, undefined, { ref: false });
+    await sleep(CANCEL_PAUSE_MS, undefined, { ref: false });
   }
 }
