@@ -52,6 +52,8 @@ function failover(name: string, ending: 'stop' | 'crash' | 'hang'): Fault {
       const stopped = stage.stopPrimary(ending === 'stop' ? 'stop' : 'crash').then(() => {
         if (ending !== 'hang') host.relay.refuse();
       });
+      // A link that another fault resumes must find the primary gone.
+      if (ending !== 'stop') await stopped;
       return async () => {
         await stopped;
         await primary.destroy();
