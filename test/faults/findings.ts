@@ -23,8 +23,11 @@ export class Findings {
   during = 'the start';
 
   add(check: Check, what: string) {
+    // As in the proxy's log.
+    const time = new Date().toISOString();
     const examples = (this.byCheck[check] ??= []);
-    if (examples.length < EXAMPLES_PER_CHECK) examples.push(`${what} (during ${this.during})`);
+    if (examples.length < EXAMPLES_PER_CHECK)
+      examples.push(`${time} ${what} (during ${this.during})`);
   }
 
   get any() {

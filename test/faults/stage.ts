@@ -8,6 +8,7 @@ import {
   type Relay,
   type RelayedLink,
   type RunningProxy,
+  showOnFailure,
   startPostgres,
   startProxy,
   startRelay,
@@ -71,6 +72,8 @@ export class Stage {
   private certificate: Certificate | undefined;
   private primaryIsUp = true;
   private reloads = 0;
+  /** The end of the proxy's log before the first finding, without the comings and goings. */
+  private events: string[] = [];
 
   private constructor(readonly options: StageOptions) {
     this.patienceMs = options.patienceMs ?? 45_000;
@@ -174,6 +177,7 @@ export class Stage {
     };
     const proxy = (this.proxy = await startProxy(config, { server: this.primary, main }));
     for (const line of proxy.stderr.split('\n')) this.readLog(line);
+    showOnFailure('the time before the first finding', () => this.events.join('\n'));
     createInterface(proxy.child.stderr).on('line', (line) => this.readLog(line));
     void proxy.exited.then(({ code }) => this.findings.add('crash', `it exited with ${code}`));
     this.front = await startRelay(proxy, { record: false });
@@ -181,6 +185,9 @@ export class Stage {
   }
 
   private readLog(line: string) {
+    if (!this.findings.any && !/"msg":"client (logged in|disconnected)/.test(line)) {
+      this.events = [...this.events.slice(-20), line];
+    }
     if (/"msg":"(configuration reloaded|reload failed)/.test(line)) this.reloads++;
     if (/"code":"XX000"|"msg":"internal error|Warning: /.test(line)) {
       this.findings.add('crash', line);
