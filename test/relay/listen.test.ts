@@ -67,7 +67,7 @@ test('listeners are disconnected when their connection breaks', async () => {
   await noHub();
   const [wire, bystander] = [await via('shared'), await via('shared')];
   await wire.query('listen x');
-  await postgres.sql('select pg_terminate_backend($1)', [(await hubs())[0].pid]);
+  await postgres.sql('select pg_terminate_backend($1)', [(await hubs())[0]!.pid]);
   expect((await wire.readToEnd()).error).toMatchObject({
     S: 'FATAL',
     H: expect.stringContaining('missed'),

@@ -37,10 +37,9 @@ const server = await scriptedServer(async (wire) => {
   }
 });
 const login = await postgres.createLogin();
-const [{ rolpassword }] = await postgres.sql(
-  'select rolpassword from pg_authid where rolname = $1',
-  [login.user],
-);
+const [role] = await postgres.sql('select rolpassword from pg_authid where rolname = $1', [
+  login.user,
+]);
 const proxy = await startProxy(
   {
     databases: { '*': { ...server, tls: { mode: 'disable' } } },
@@ -48,7 +47,7 @@ const proxy = await startProxy(
     pool: { size: 1 },
     timeouts: { query: '2s', cancel_wait: '300ms' },
   },
-  { files: { 'users.txt': `"${login.user}" "${rolpassword}"\n` } },
+  { files: { 'users.txt': `"${login.user}" "${role!.rolpassword}"\n` } },
 );
 const serves = async () =>
   expect((await (await Wire.connect(proxy, login)).query('fine')).types).toBe('CZ');

@@ -117,6 +117,8 @@ describe('currval and lastval', async () => {
     [[], 'select lastval()'],
     [[], "select currval('b_id_seq')"],
     [['begin'], 'select lastval()'],
+    [['begin', 'table pg_sequences'], 'select lastval()'],
+    [['begin', "select setval('b_id_seq', 99, false)"], "select currval('b_id_seq')"],
     [['begin', 'insert into a default values'], "select currval('b_id_seq')"],
   ])("after %j, %s never returns another client's value", async (before, question) => {
     const [one, two] = [await via('shared'), await via('shared')];

@@ -112,11 +112,10 @@ describe('settings travel with their client', () => {
   test('SET SESSION AUTHORIZATION', async () => {
     const superuser = await startScenarios({}, '');
     await postgres.sql(`alter role ${superuser.login.user} superuser`);
-    const [{ rolpassword }] = await postgres.sql(
-      'select rolpassword from pg_authid where rolname = $1',
-      [superuser.login.user],
-    );
-    superuser.proxy.dir.write('users.txt', `"${superuser.login.user}" "${rolpassword}"\n`);
+    const [role] = await postgres.sql('select rolpassword from pg_authid where rolname = $1', [
+      superuser.login.user,
+    ]);
+    superuser.proxy.dir.write('users.txt', `"${superuser.login.user}" "${role!.rolpassword}"\n`);
     await superuser.proxy.reload({ auth: { file: 'users.txt' } });
     await superuser.compare([
       'set log_min_duration_statement = 12345',
