@@ -1,5 +1,13 @@
 import { describe, expect, test } from 'vitest';
-import { msg, openConsole, postgres, startWithConsole, waitFor, Wire } from '../support/index.js';
+import {
+  msg,
+  openConsole,
+  postgres,
+  startRelay,
+  startWithConsole,
+  waitFor,
+  Wire,
+} from '../support/index.js';
 import { batch, call, run, startScenarios } from './scenario.js';
 
 const { via, direct, sql, login, proxy } = await startScenarios();
@@ -107,18 +115,25 @@ describe('the first LISTEN', () => {
   });
 
   test('gets its connection though the pool has used up max_server_connections', async () => {
+    const relay = await startRelay(postgres);
     const { proxy } = await startWithConsole({
-      databases: { app: { ...target, max_server_connections: 2 } },
+      databases: { app: { ...target, port: relay.port, max_server_connections: 2 } },
     });
-    const pair = () =>
-      Promise.all([1, 2].map(() => Wire.connect(proxy, { ...login, database: 'app' })));
-    const [holders, listeners] = [await pair(), await pair()];
+    const connect = (name: string) =>
+      Wire.connect(proxy, { ...login, database: 'app', parameters: { application_name: name } });
+    const [holders, listeners] = [
+      [await connect('a'), await connect('b')],
+      [await connect('c'), await connect('d')],
+    ];
     for (const wire of holders) await wire.query('begin');
+    for (const wire of holders) await wire.query('commit');
+    // Both would take a server, and be held up while that is being set up for them.
+    relay.stall();
     const answers = Promise.all(listeners.map((wire) => wire.query('listen a')));
     await waitFor(
-      async () => (await proxy.metric('scrampool_client_connections', { state: 'waiting' })) === 2,
+      async () => (await proxy.metric('scrampool_client_connections', { state: 'idle' })) === 2,
     );
-    await Promise.all(holders.map((wire) => wire.query('commit')));
+    relay.resume();
     expect((await answers).map(({ types }) => types)).toEqual(['CZ', 'CZ']);
   });
 });
