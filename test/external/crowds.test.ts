@@ -38,21 +38,23 @@ test(
   'more names under "*" than there may be pools or labels leave room for a new one',
   LONG,
   async () => {
-    const proxy = await startTrusting({ log: { level: 'error' }, pool: { wait_notify: 0 } });
+    const proxy = await startTrusting();
     // While paused, each name makes a pool and no server.
     proxy.signal('SIGUSR1');
-    const visit = async (database: string) => {
-      const socket = net.connect(proxy.port, proxy.host).resume();
-      socket.write(msg.startup({ user: ANYBODY.user, database }));
-      return socket;
-    };
-    const logins = () => proxy.metric('scrampool_logins_total');
-    const atOnce = 3000;
+    let [logins, partial] = [0, ''];
+    proxy.child.stderr.on('data', (text: string) => {
+      const lines = (partial + text).split('\n');
+      partial = lines.pop()!;
+      logins += lines.filter((line) => line.includes('client logged in')).length;
+    });
+    const atOnce = 250;
     for (let sent = 0; sent <= MAX_POOLS; sent += atOnce) {
-      const sockets = await Promise.all(
-        Array.from({ length: atOnce }, (_, n) => visit(`db${sent + n}`)),
-      );
-      await waitFor(async () => (await logins()) === sent + atOnce);
+      const sockets = Array.from({ length: atOnce }, (_, n) => {
+        const socket = net.connect(proxy.port, proxy.host).on('error', () => {});
+        socket.write(msg.startup({ user: ANYBODY.user, database: `db${sent + n}` }));
+        return socket;
+      });
+      await proxy.until(() => logins >= sent + atOnce, `${sent + atOnce} logins`);
       for (const socket of sockets) socket.resetAndDestroy();
     }
     const sizes = (await proxy.metrics()).filter(({ name }) => name === 'scrampool_pool_size');
