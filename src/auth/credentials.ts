@@ -75,21 +75,34 @@ export class Credentials {
     this.activate(config);
   }
 
-  /** Waits for a source that is down until the signal aborts. `origin` is the client's address. */
-  lookup(
+  /** Waits for a source that is down until the asker's signal aborts. */
+  async lookup(
     database: ResolvedDatabase | undefined,
     role: string,
-    signal: AbortSignal,
-    origin?: string,
+    asker: Asker,
   ): Promise<Credential> {
-    return this.resolve(database, role, { signal, origin });
+    const server = this.servers.of(database);
+    const listed = this.files.verifiers?.find(role);
+    if (this.files.verifiers) this.tallies.countLookup('file', listed ? 'found' : 'not_found');
+
+    // The console's users in the file get in while PostgreSQL is down, so status_only skips them.
+    const finding =
+      listed && !database && this.consoleUsers.has(role)
+        ? { record: listed, absent: false, fetchedAt: now() }
+        : await server.find(role, listed, asker);
+    const credential = await this.maker.make(role, finding, () => this.mock(role, server));
+    if (server.noteLookup(credential) && server.name !== undefined) {
+      const change = { server: server.name, role, credential };
+      for (const listener of this.listeners) listener(change);
+    }
+    return credential;
   }
 
   /** Throws what PostgreSQL refuses after the proof, and a warm pool would hide. */
   async admit(
     database: ResolvedDatabase | undefined,
     credential: Credential,
-    signal: AbortSignal,
+    asker: Asker,
     physicalReplication = false,
   ): Promise<void> {
     const { role, absent, canLogin, source } = credential;
@@ -101,7 +114,7 @@ export class Credentials {
     if (source !== undefined) this.servers.of(database).noteLogin(credential);
     // Physical replication connects to no database, whatever name it gives.
     if (!database || physicalReplication) return;
-    const access = await this.access(database, credential, { signal });
+    const access = await this.access(database, credential, asker);
     if (access !== 'allowed') throw accessRefusal(access, database);
   }
 
@@ -113,7 +126,7 @@ export class Credentials {
   /** Doubts and asks at once, so that `onChange` hears of any change. Never rejects. */
   async refresh(database: ResolvedDatabase | undefined, role: string): Promise<void> {
     this.doubt(database, role);
-    await this.resolve(database, role, inBackground()).catch(() => undefined);
+    await this.lookup(database, role, inBackground()).catch(() => undefined);
   }
 
   /** Forgets one role, or all. */
@@ -173,28 +186,6 @@ export class Credentials {
     this.revocations?.close();
   }
 
-  private async resolve(
-    database: ResolvedDatabase | undefined,
-    role: string,
-    asker: Asker,
-  ): Promise<Credential> {
-    const server = this.servers.of(database);
-    const listed = this.files.verifiers?.find(role);
-    if (this.files.verifiers) this.tallies.countLookup('file', listed ? 'found' : 'not_found');
-
-    // The console's users in the file get in while PostgreSQL is down, so status_only skips them.
-    const finding =
-      listed && !database && this.consoleUsers.has(role)
-        ? { record: listed, absent: false, fetchedAt: now() }
-        : await server.find(role, listed, asker);
-    const credential = await this.maker.make(role, finding, () => this.mock(role, server));
-    if (server.noteLookup(credential) && server.name !== undefined) {
-      const change = { server: server.name, role, credential };
-      for (const listener of this.listeners) listener(change);
-    }
-    return credential;
-  }
-
   private mock(role: string, server: ServerLookups): Verifier {
     const { mockSecret, verifiers } = this.files;
     const stored = server.query?.profile.mockSecret;
@@ -218,7 +209,7 @@ export class Credentials {
 
   private async judge(session: WatchedSession): Promise<string | undefined> {
     const { database, user } = session;
-    const credential = await this.resolve(database, user, inBackground());
+    const credential = await this.lookup(database, user, inBackground());
     const cause = revocationOf(session, credential);
     if (cause !== undefined || !database || session.physicalReplication) return cause;
     const access = await this.access(database, credential, inBackground());

@@ -28,13 +28,15 @@ export class LinkReader implements LinkHandler {
   private wanted = 0;
   private wake: (() => void) | undefined;
   private closure: LinkClosedError | undefined;
-  private readonly onAbort = (): void => this.wake?.();
+  private interruption: Error | undefined;
+  private readonly onAbort = (): void => this.interrupt(this.signal?.reason as Error);
 
   constructor(
     private readonly link: Link,
     private readonly signal?: AbortSignal,
   ) {
     link.handler = this;
+    if (signal?.aborted) this.onAbort();
     signal?.addEventListener('abort', this.onAbort);
   }
 
@@ -70,6 +72,12 @@ export class LinkReader implements LinkHandler {
     return this.size === 0 ? NO_BYTES : this.take(this.size);
   }
 
+  /** Makes this read and all later ones fail, as an aborted signal does. */
+  interrupt(reason: Error): void {
+    this.interruption ??= reason;
+    this.wake?.();
+  }
+
   /** Leaves the link paused for its next owner, and returns the bytes that were not read. */
   release(): Buffer {
     this.signal?.removeEventListener('abort', this.onAbort);
@@ -95,14 +103,14 @@ export class LinkReader implements LinkHandler {
   }
 
   private async fill(count: number): Promise<void> {
-    this.signal?.throwIfAborted();
+    if (this.interruption) throw this.interruption;
     while (this.size < count) {
       if (this.closure) throw this.closure;
       this.wanted = count;
       this.link.resume();
       await new Promise<void>((resolve) => (this.wake = resolve));
       this.wake = undefined;
-      this.signal?.throwIfAborted();
+      if (this.interruption) throw this.interruption;
     }
   }
 

@@ -59,12 +59,12 @@ export async function admit(
   const slow = now() - attempt.connectedAt > SLOW_LOGIN_MS;
   if ((reloaded || slow) && (resolved || isConsole(request))) {
     const { identity } = credential;
-    credential = await credentials.lookup(resolved, user, attempt.signal, attempt.network);
+    credential = await credentials.lookup(resolved, user, attempt);
     if (secret && credential.identity !== identity) {
       throw passwordFailed(user, "the role's secret changed or expired during the login");
     }
   }
-  await credentials.admit(resolved, credential, attempt.signal, request.physicalReplication);
+  await credentials.admit(resolved, credential, attempt, request.physicalReplication);
 
   if (isConsole(request)) return { access: consoleAccess(config, request) };
   if (!resolved) throw unknownDatabase(database);

@@ -23,7 +23,10 @@ export class Attempt {
   /** The HBA rule that applied. */
   rule: string | undefined;
 
-  private readonly controller = new AbortController();
+  /** Why it was given up. */
+  aborted: Error | undefined;
+
+  private controller: AbortController | undefined;
   private unsent = NO_BYTES;
 
   constructor(
@@ -34,14 +37,18 @@ export class Attempt {
   ) {
     this.deadline = this.connectedAt + (settings.config.listen.login_timeout || Infinity);
     this.addresses = link.addresses();
-    this.reader = new LinkReader(link, this.signal);
+    this.reader = new LinkReader(link);
   }
 
+  /** Made on demand: a signal keeps all that its listeners reach alive until a full collection. */
   get signal(): AbortSignal {
+    this.controller ??= new AbortController();
+    if (this.aborted) this.controller.abort(this.aborted);
     return this.controller.signal;
   }
 
-  get network(): string {
+  /** The network that it comes from, by which logins take turns and are throttled. */
+  get origin(): string {
     return networkOf(this.addresses.address);
   }
 
@@ -75,7 +82,9 @@ export class Attempt {
 
   /** Makes whatever the login is waiting for fail. */
   abort(reason: Error): void {
-    this.controller.abort(reason);
+    this.aborted ??= reason;
+    this.reader.interrupt(reason);
+    this.controller?.abort(reason);
     if (!this.names || !(reason instanceof Refusal)) this.link.destroy();
   }
 }

@@ -40,7 +40,7 @@ export class Authentication {
     private readonly credentials: Credentials,
     private readonly throttle: Throttle,
   ) {
-    this.claim = { network: attempt.network, role: request.user };
+    this.claim = { network: attempt.origin, role: request.user };
   }
 
   /** Leaves AuthenticationOk queued. */
@@ -125,12 +125,7 @@ export class Authentication {
     const penalty = this.throttle.beforeLookup(this.claim);
     if (penalty) await attempt.serve(penalty);
     this.unproven = true;
-    const found = await this.credentials.lookup(
-      request.resolved,
-      request.user,
-      attempt.signal,
-      attempt.network,
-    );
+    const found = await this.credentials.lookup(request.resolved, request.user, attempt);
     if (request.userIsText) return found;
     return {
       ...found,

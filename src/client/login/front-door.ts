@@ -149,7 +149,7 @@ export class FrontDoor {
     const keys = seats.map(({ key }) => key);
     if (stake.attempt) stake.seats = keys;
     else this.limits.give(keys);
-    attempt.signal.throwIfAborted();
+    if (attempt.aborted) throw attempt.aborted;
     if (this.draining && !isConsole(request)) throw shuttingDown();
 
     this.handOver(attempt, startup, admission);
@@ -197,7 +197,7 @@ export class FrontDoor {
 
   private track(attempt: Attempt): void {
     this.sweeper ??= setInterval(() => this.sweep(), SWEEP_INTERVAL_MS).unref();
-    const evicted = this.unfinished.set(attempt, attempt.network);
+    const evicted = this.unfinished.set(attempt, attempt.origin);
     if (!evicted) return;
     evicted.abort(tooManyClients(`${MAX_UNFINISHED_LOGINS} logins are unfinished`));
     // Lingering would keep its descriptor, outside the bound.
@@ -211,7 +211,7 @@ export class FrontDoor {
     }
     const instant = now();
     for (const attempt of this.unfinished) {
-      if (instant >= attempt.deadline && !attempt.signal.aborted) attempt.abort(timedOut());
+      if (instant >= attempt.deadline && !attempt.aborted) attempt.abort(timedOut());
     }
   }
 }

@@ -44,9 +44,9 @@ export class Outcomes {
 
   /** Also closes the connection. */
   failed(attempt: Attempt, error: unknown): void {
-    const { link, names, signal, addresses, method, rule } = attempt;
+    const { link, names, aborted, addresses, method, rule } = attempt;
     const fields = { client: attempt.id, address: addresses.address, port: addresses.port };
-    const aborted: unknown = signal.reason;
+
     if (hasLeft(error, aborted)) {
       if (names) this.log.debug({ ...fields, ...names }, 'client left during login');
       link.destroy();
