@@ -6,6 +6,9 @@ import { DATABASE } from './ledger.js';
 import { LIMITS, type Stage, USERS, VISITOR } from './stage.js';
 import { Teller } from './teller.js';
 
+/** Long enough for the other pool's idle servers to give way. */
+const OVERFILL_MS = 1000;
+
 /** Whatever is not as it should be when no client is connected. */
 async function unrest({ proxy, primary, front }: Stage) {
   const samples = await proxy.metrics();
@@ -41,9 +44,24 @@ export async function checkRest(stage: Stage) {
   );
 }
 
+/** The load seldom presses on `pool.size` alone, since the two pools share a tighter limit. */
+async function overfillPool(stage: Stage, dice: Dice) {
+  const arrivals = await Promise.all(
+    Array.from({ length: LIMITS.inAll }, () => Teller.arrive(stage, dice, USERS[0]!)),
+  );
+  await Promise.all(
+    arrivals.map(async (teller) => {
+      if (typeof teller === 'string') return;
+      if (await teller.begin()) await sleep(OVERFILL_MS);
+      await teller.line.hangUp();
+    }),
+  );
+}
+
 /** A slot or a seat that has leaked shows in no gauge, so this fills every limit to the brim. */
 export async function checkCapacity(stage: Stage, dice: Dice) {
   const { findings, patienceMs } = stage;
+  await overfillPool(stage, dice);
   for (const first of USERS) {
     const users = USERS.flatMap((user) =>
       Array(user === first ? LIMITS.perRole : LIMITS.inAll - LIMITS.perRole).fill(user),
