@@ -8,7 +8,7 @@ import { type Column, type Result, type Row, dataRow, rowDescription } from './r
 
 /** Of each kind, for one console connection. */
 export const MAX_CONSOLE_STATEMENTS = 500;
-export const MAX_CONSOLE_PORTALS = 16;
+const MAX_CONSOLE_PORTALS = 16;
 
 export interface Interpreter {
   /** The columns of its result, if it has rows. Throws if there is no such table. */

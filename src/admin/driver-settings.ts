@@ -1,7 +1,7 @@
 import { type ByteString, toByteString, toText } from '../base/bytes.js';
+import { MAX_NAME_BYTES } from '../base/names.js';
 import { Refusal } from '../base/refusal.js';
 import { VERSION } from '../base/version.js';
-import { MAX_NAME_BYTES } from '../protocol/codes.js';
 import { parameterStatus } from '../protocol/replies.js';
 import type { ProxyCommand } from './command.js';
 import type { Column, Result } from './result.js';

@@ -18,7 +18,7 @@ import type { Execute } from './execute.js';
 import type { Result } from './result.js';
 import { tableNamed } from './tables/index.js';
 
-export const MAX_CONSOLE_MESSAGE_BYTES = 16 * 1024;
+const MAX_CONSOLE_MESSAGE_BYTES = 16 * 1024;
 /** A long table goes out in pieces of this size, between which other clients get their turn. */
 const FLUSH_BYTES = 64 * 1024;
 

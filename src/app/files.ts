@@ -3,16 +3,16 @@ import { loadMockSecret } from '../auth/mock.js';
 import { loadToken } from '../auth/sources/http.js';
 import { loadUserlist } from '../auth/sources/verifier-file.js';
 import { messageOf } from '../base/refusal.js';
-import { fileFailure, readTextFile } from '../base/text-file.js';
 import { ConfigError, type KeyPath, type Problem } from '../config/error.js';
 import type { ListenFlags } from '../config/flags.js';
 import { loadConfig } from '../config/load.js';
 import type { Config, SecretConfig, ServerTls } from '../config/model.js';
+import { readFileOf } from '../config/read-file.js';
 import { resolveEntries, writtenAt } from '../config/resolve.js';
 import { createContext, readTlsFilesSync } from '../net/tls-context.js';
 import { loadTlsIdentity } from '../net/tls-identity.js';
 import { parseKeys } from '../scram/index.js';
-import { MAX_PASSWORD_FILE_BYTES } from '../server/secret.js';
+import { MAX_PASSWORD_FILE_BYTES, passwordIn } from '../server/secret.js';
 import { withFilePasswords } from './file-passwords.js';
 
 type Check = readonly [key: KeyPath, load: () => unknown];
@@ -84,15 +84,8 @@ function* secretChecks(
   { scram_keys, password_file }: SecretConfig = {},
 ): Generator<Check> {
   if (scram_keys) yield [[...key, 'scram_keys'], () => parseKeys(scram_keys)];
-  if (password_file) yield [[...key, 'password_file'], () => checkPasswordFile(password_file)];
-}
-
-function checkPasswordFile(path: string): void {
-  let text;
-  try {
-    text = readTextFile(path, MAX_PASSWORD_FILE_BYTES);
-  } catch (cause) {
-    throw new Error(`cannot read ${path}: ${fileFailure(cause)}`, { cause });
-  }
-  if (/^[\r\n]*$/.test(text)) throw new Error(`${path} is empty`);
+  if (!password_file) return;
+  const fileKey = [...key, 'password_file'];
+  const read = (): string => readFileOf(fileKey.join('.'), password_file, MAX_PASSWORD_FILE_BYTES);
+  yield [fileKey, () => passwordIn(read(), password_file)];
 }

@@ -26,8 +26,8 @@ const ACTIONS = {
   },
 } satisfies Record<string, Action>;
 
-/** The signals that the proxy acts on. A worker ignores them all. */
-export const SIGNALS = Object.keys(ACTIONS) as (keyof typeof ACTIONS)[];
+/** A worker ignores the same ones: see worker-main.ts. */
+const SIGNALS = Object.keys(ACTIONS) as (keyof typeof ACTIONS)[];
 
 /** A signal that comes while the proxy starts is acted on once it has started. */
 export function handleSignals(started: Promise<Supervisor>, log: Logger): void {

@@ -1,5 +1,5 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import { LRUCache } from 'lru-cache';
+import { boundedMap } from '../base/bounded-map.js';
 import { now } from '../base/clock.js';
 import type { AuthConfig } from '../config/model.js';
 import { Flight } from './flight.js';
@@ -193,9 +193,4 @@ export class AnswerCache<T> {
     if (entry) Object.assign(entry, { answer, expiresAt });
     else this.unproven.set(key, { answer, expiresAt, doubtedAt: -Infinity });
   }
-}
-
-/** Bounded by size, because `max` would allocate all its slots at once. */
-export function boundedMap<V extends object>(entries: number): LRUCache<string, V> {
-  return new LRUCache({ maxSize: entries, sizeCalculation: () => 1 });
 }

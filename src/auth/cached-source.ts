@@ -1,14 +1,10 @@
+import { timeLimit } from '../base/abort.js';
 import type { Logger } from '../base/log.js';
 import type { AuthConfig } from '../config/model.js';
 import { AnswerCache } from './answer-cache.js';
 import type { CredentialCounters } from './counters.js';
 import type { LookupQueue } from './lookup-queue.js';
-import {
-  type CredentialSource,
-  isUnreachable,
-  type RoleRecord,
-  timeLimit,
-} from './sources/source.js';
+import { type CredentialSource, isUnreachable, type RoleRecord } from './sources/source.js';
 
 export type RoleCache = AnswerCache<RoleRecord | undefined>;
 

@@ -1,4 +1,5 @@
 import { createHmac } from 'node:crypto';
+import { boundedMap } from '../base/bounded-map.js';
 import {
   formatVerifier,
   makeVerifier,
@@ -6,7 +7,6 @@ import {
   unprovableVerifier,
   type Verifier,
 } from '../scram/index.js';
-import { boundedMap } from './answer-cache.js';
 import type { Credential, StoredSecret } from './credential.js';
 import type { Finding } from './server-lookups.js';
 

@@ -1,4 +1,5 @@
 import { randomBytes } from 'node:crypto';
+import { timeLimit } from '../base/abort.js';
 import { now } from '../base/clock.js';
 import type { Logger } from '../base/log.js';
 import { Refusal } from '../base/refusal.js';
@@ -16,7 +17,6 @@ import { revocationOf, RevocationWatch, type WatchedSession } from './revocation
 import { ServerDirectory } from './server-directory.js';
 import type { ServerLookups } from './server-lookups.js';
 import type { DatabaseAccess } from './sources/query/query-source.js';
-import { timeLimit } from './sources/source.js';
 
 export type { WatchedSession };
 

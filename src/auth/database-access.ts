@@ -1,9 +1,9 @@
+import { timeLimit } from '../base/abort.js';
 import { Refusal } from '../base/refusal.js';
 import type { AuthConfig, ResolvedDatabase } from '../config/model.js';
 import { AnswerCache, type Asker } from './answer-cache.js';
 import type { LookupQueue } from './lookup-queue.js';
 import type { DatabaseAccess, QuerySource } from './sources/query/query-source.js';
-import { timeLimit } from './sources/source.js';
 
 /** Whether a role may connect to a database. Asked only after the proof, so strangers cause no lookups. */
 export class AccessCache {

@@ -8,7 +8,7 @@ export const UNPROVEN_BURST = 500;
 export const MAX_QUEUED_PER_ORIGIN = 2000;
 export const MAX_QUEUED = 10_000;
 /** Once the queue is half full, so that a few addresses cannot take the rest from all others. */
-export const MAX_QUEUED_PER_ORIGIN_WHEN_CROWDED = 5;
+const MAX_QUEUED_PER_ORIGIN_WHEN_CROWDED = 5;
 
 export interface LookupJob {
   /** False once everyone who asked has gone. */

@@ -1,6 +1,6 @@
 import { createHmac } from 'node:crypto';
-import { fileFailure, readTextFile } from '../base/text-file.js';
 import { ConfigError } from '../config/error.js';
+import { readFileOf } from '../config/read-file.js';
 import { DEFAULT_SHAPE, mockVerifier, type Verifier, type VerifierShape } from '../scram/index.js';
 import type { StoredSecret } from './credential.js';
 
@@ -15,12 +15,7 @@ export interface ShapeCount extends VerifierShape {
 export type SaltScope = 'own' | 'shared' | 'either';
 
 export function loadMockSecret(path: string): Buffer {
-  let secret;
-  try {
-    secret = readTextFile(path, MAX_SECRET_BYTES).trim();
-  } catch (error) {
-    throw new ConfigError(`auth.mock_secret_file: cannot read ${path}: ${fileFailure(error)}`);
-  }
+  const secret = readFileOf('auth.mock_secret_file', path, MAX_SECRET_BYTES).trim();
   // Bytes that are not text all decode to one character, so they add nothing to the secret.
   if (secret.length >= MIN_SECRET_LENGTH && !secret.includes('\ufffd')) return Buffer.from(secret);
   throw new ConfigError(

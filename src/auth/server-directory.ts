@@ -1,6 +1,6 @@
 import type { Config, ResolvedDatabase } from '../config/model.js';
-import { consoleAuthDatabase, resolveEntries } from '../config/resolve.js';
-import { type LookupServices, ServerLookups, serverName } from './server-lookups.js';
+import { consoleAuthDatabase, hostsIdOf, resolveEntries } from '../config/resolve.js';
+import { type LookupServices, ServerLookups } from './server-lookups.js';
 
 /** Finds the lookups of a database's server. A reload keeps those whose settings it leaves alone. */
 export class ServerDirectory implements Iterable<ServerLookups> {
@@ -55,6 +55,6 @@ export class ServerDirectory implements Iterable<ServerLookups> {
 
   private keyOf(database: ResolvedDatabase | undefined): string {
     const { cache, http } = this.config.auth;
-    return JSON.stringify([serverName(database), database?.auth_query, cache, http]);
+    return JSON.stringify([database && hostsIdOf(database), database?.auth_query, cache, http]);
   }
 }

@@ -1,9 +1,10 @@
+import { boundedMap } from '../base/bounded-map.js';
 import { now } from '../base/clock.js';
 import type { Logger } from '../base/log.js';
-import { formatAddress } from '../config/address.js';
 import type { AuthConfig, ResolvedDatabase } from '../config/model.js';
+import { hostsIdOf } from '../config/resolve.js';
 import type { HostDirectory } from '../server/hosts.js';
-import { type Asker, boundedMap, MAX_PROVEN_ENTRIES } from './answer-cache.js';
+import { type Asker, MAX_PROVEN_ENTRIES } from './answer-cache.js';
 import { cachedSource, type RoleCache } from './cached-source.js';
 import type { CredentialCounters } from './counters.js';
 import type { Credential, SourceName } from './credential.js';
@@ -42,11 +43,6 @@ export interface RoleEntry {
   readonly fetchedAt: number;
 }
 
-/** The same as the id of the database's host group. */
-export function serverName(database: ResolvedDatabase | undefined): string | undefined {
-  return database && [...new Set(database.hosts.map(formatAddress))].sort().join();
-}
-
 /** Two servers can hold different salts for one role, so each has its own sources and caches. */
 export class ServerLookups {
   readonly name: string | undefined;
@@ -66,7 +62,7 @@ export class ServerLookups {
     private readonly auth: AuthConfig,
     private readonly services: LookupServices,
   ) {
-    this.name = serverName(database);
+    this.name = database && hostsIdOf(database);
     const reporting = { ...services, host: this.name };
     const settings = database?.auth_query;
     this.statusOnly = settings?.status_only ?? false;

@@ -1,4 +1,5 @@
-import { LRUCache } from 'lru-cache';
+import type { LRUCache } from 'lru-cache';
+import { boundedMap } from '../base/bounded-map.js';
 import { parseAddress } from './hba/networks.js';
 
 /*
@@ -54,9 +55,9 @@ export class Throttle {
   /** Told of each change that arose here, so that other workers can `apply` it. */
   onEvent: ((event: ThrottleEvent) => void) | undefined;
 
-  private readonly failures = bounded<Strikes>();
-  private readonly unprovenNames = bounded<Strikes>();
-  private readonly proven = bounded<true>();
+  private readonly failures = boundedMap<Strikes>(MAX_ENTRIES);
+  private readonly unprovenNames = boundedMap<Strikes>(MAX_ENTRIES);
+  private readonly proven = boundedMap<true>(MAX_ENTRIES);
 
   constructor(private readonly clock: () => number) {}
 
@@ -114,9 +115,4 @@ function penalty(strikes: Strikes, free: number): Penalty | undefined {
 
 function keyOf({ network, role }: Claim): string {
   return `${network} ${role}`;
-}
-
-/** By size and not by `max`, which would allocate every slot at once. */
-function bounded<T extends NonNullable<unknown>>(): LRUCache<string, T> {
-  return new LRUCache({ maxSize: MAX_ENTRIES, sizeCalculation: () => 1 });
 }

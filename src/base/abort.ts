@@ -7,3 +7,8 @@ export function untilAborted<T>(promise: Promise<T>, signal: AbortSignal): Promi
     void promise.then(resolve, reject).finally(() => signal.removeEventListener('abort', onAbort));
   });
 }
+
+/** Aborts after that long, or with 0 never. */
+export function timeLimit(ms: number): AbortSignal {
+  return ms > 0 ? AbortSignal.timeout(Math.ceil(ms)) : new AbortController().signal;
+}

@@ -39,3 +39,8 @@ export function asRefusal(error: unknown): Refusal {
 export function messageOf(error: unknown): string {
   return error instanceof Error ? error.message : String(error);
 }
+
+/** What to tell the operator, never a client. */
+export function causeOf(error: unknown): string {
+  return (error instanceof Refusal && error.operatorNote) || messageOf(error);
+}

@@ -7,14 +7,14 @@ const CHUNK_BYTES = 64 << 10;
 
 /** A file's text as editors save it: UTF-8 or UTF-16, with or without a byte-order mark. */
 export function readTextFile(path: string, maxBytes: number): string {
-  return decode(readBounded(path, maxBytes));
+  return decodeText(readBounded(path, maxBytes));
 }
 
 export async function readTextFileAsync(path: string, maxBytes: number): Promise<string> {
   // `end` counts its own byte, so one more than the bound is read if the file has it.
   const bytes = await buffer(createReadStream(path, { end: maxBytes }));
   if (bytes.length > maxBytes) throw tooLarge(maxBytes);
-  return decode(bytes);
+  return decodeText(bytes);
 }
 
 /** A line ends with LF, with CR, or with LF behind any number of CRs. */
@@ -32,7 +32,7 @@ function tooLarge(maxBytes: number): Error {
   return new Error(`it is larger than ${maxBytes / 2 ** 20} MiB`);
 }
 
-function decode(bytes: Buffer): string {
+export function decodeText(bytes: Buffer): string {
   const encoding = { fffe: 'utf-16le', feff: 'utf-16be' }[bytes.toString('hex', 0, 2)];
   return new TextDecoder(encoding).decode(bytes);
 }

@@ -1,5 +1,5 @@
 import type { Logger } from '../base/log.js';
-import { messageOf, Refusal } from '../base/refusal.js';
+import { causeOf, messageOf } from '../base/refusal.js';
 import { asForwarded, type CancelKey, originOf, wasForwarded } from '../client/cancel-key.js';
 import type { ClientRegistry } from '../client/registry.js';
 import type { Config } from '../config/model.js';
@@ -81,7 +81,7 @@ export class Peers {
         AbortSignal.timeout(this.config.timeouts.cancel_wait || MAX_FORWARD_MS),
       );
     } catch (error) {
-      const reason = (error instanceof Refusal && error.operatorNote) || messageOf(error);
+      const reason = causeOf(error);
       this.log.warn({ host: endpoint.label, reason }, 'cannot forward a cancel request to a peer');
     } finally {
       this.inFlight--;

@@ -7,7 +7,7 @@ import { socketPath } from '../net/addresses.js';
 import { type Listener, removeStaleSocket } from '../net/listener.js';
 import type { Logging } from '../observe/logger.js';
 import { processSnapshot } from '../observe/process.js';
-import { combine, joinSnapshots, type Snapshot } from '../observe/snapshot.js';
+import { joinSnapshots, type Snapshot } from '../observe/snapshot.js';
 import { Crew } from './crew.js';
 import { prepareForks, type WorkerProcess } from './worker-process.js';
 
@@ -17,23 +17,10 @@ export interface WorkersOptions {
   readonly execute: Execute;
 }
 
-/** How the lists of several workers become one. Each counts its servers from 1. */
-const MERGERS: { [Kind in keyof Listings]: (entries: Listings[Kind][]) => Listings[Kind][] } = {
+/** Each worker counts its servers from 1, so their ids are made unique in the joined lists. */
+const RENUMBER: { [Kind in keyof Listings]?: (entries: Listings[Kind][]) => Listings[Kind][] } = {
   clients: (entries) => entries.map((e) => ({ ...e, linkedId: uniqueId(e.linkedId, e.worker) })),
   servers: (entries) => entries.map((e) => ({ ...e, id: uniqueId(e.id, e.worker) })),
-  pins: (entries) => entries,
-  credentials: (entries) =>
-    combine(
-      entries,
-      ({ role, server }) => `${role}\0${server}`,
-      (a, b) => ({ ...(a.ageMs <= b.ageMs ? a : b), keyHeld: a.keyHeld || b.keyHeld }),
-    ),
-  peers: (entries) =>
-    combine(
-      entries,
-      ({ host, port }) => `${host}\0${port}`,
-      (first) => first,
-    ),
 };
 
 function uniqueId(id: number | undefined, worker: number): number | undefined {
@@ -80,7 +67,8 @@ export class Workers implements Service {
 
   async list<Kind extends keyof Listings>(kind: Kind): Promise<Listings[Kind][]> {
     const lists = await this.crew.ask(({ channel }) => channel.call('list', kind));
-    return MERGERS[kind](lists.flat() as Listings[Kind][]);
+    const entries = lists.flat() as Listings[Kind][];
+    return RENUMBER[kind]?.(entries) ?? entries;
   }
 
   async carryOut(order: Order): Promise<boolean> {

@@ -1,3 +1,4 @@
+import { MAX_NAME_BYTES } from '../base/names.js';
 import { formatAddress } from './address.js';
 import type { KeyPath, Problem } from './error.js';
 import type {
@@ -18,7 +19,6 @@ import {
   writtenAt,
 } from './resolve.js';
 import { MAX_PEER_ID } from './schema/root.js';
-import { MAX_NAME_BYTES } from './schema/values.js';
 import { nearest } from './suggest.js';
 
 type Problems = Generator<Problem, void>;

@@ -1,5 +1,11 @@
 export type KeyPath = readonly (string | number)[];
 
+/** A line of a file. */
+export interface Place {
+  readonly file: string;
+  readonly line: number;
+}
+
 /** One thing wrong with a configuration. It never holds a value that could be a secret. */
 export interface Problem {
   readonly file?: string;

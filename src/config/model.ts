@@ -14,7 +14,6 @@ export type Config = z.output<typeof configSchema>;
 
 export type ListenConfig = Config['listen'];
 export type ListenTls = NonNullable<ListenConfig['tls']>;
-export type PeersConfig = NonNullable<Config['peers']>;
 export type ClusterConfig = Config['clusters'][string];
 export type DatabaseConfig = Config['databases'][string];
 export type UserConfig = Config['users'][string];
@@ -23,8 +22,6 @@ export type PoolMode = PoolConfig['mode'];
 export type Timeouts = Omit<Config['timeouts'], 'dns_ttl'>;
 export type AuthConfig = Config['auth'];
 export type AuthQueryConfig = z.output<typeof authQuery>;
-export type HttpConfig = Exclude<Config['http'], false>;
-export type LogConfig = Config['log'];
 export type Target = NonNullable<DatabaseConfig['target']>;
 
 /** At most one is set. */

@@ -86,6 +86,11 @@ function matchDatabase(config: Config, name: string): ResolvedDatabase | undefin
   return undefined;
 }
 
+/** The same for all databases on the same hosts, in whatever order those are listed. */
+export function hostsIdOf({ hosts }: ResolvedDatabase): string {
+  return [...new Set(hosts.map(formatAddress))].sort().join(',');
+}
+
 /** Every entry of `databases`. A pattern keeps its own text as `name`, and its `dbname` unexpanded. */
 export function resolveEntries(config: Config): ResolvedDatabase[] {
   return Object.keys(config.databases).map((entry) => resolveEntry(config, entry));

@@ -1,7 +1,7 @@
 import { fairShares } from './fair-shares.js';
 
 /** With more accounts than slots they take turns, each long enough to be worth a login. */
-export const TURN_MS = 250;
+const TURN_MS = 250;
 
 export interface Contender<L> {
   readonly limits: readonly L[];

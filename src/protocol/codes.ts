@@ -44,6 +44,19 @@ export const Reply = {
   NegotiateProtocolVersion: 0x76,
 } as const;
 
+/** What a first packet has in place of a protocol version. */
+export const SpecialRequest = { Cancel: 80877102, Ssl: 80877103, Gss: 80877104 } as const;
+
+/** The code in an Authentication message. */
+export const AuthRequest = {
+  Ok: 0,
+  Cleartext: 3,
+  Md5: 5,
+  Sasl: 10,
+  SaslContinue: 11,
+  SaslFinal: 12,
+} as const;
+
 /** The byte in ReadyForQuery. */
 export const TransactionStatus = { Idle: 0x49, Open: 0x54, Failed: 0x45 } as const;
 
@@ -53,5 +66,4 @@ export const Subject = { Statement: 0x53, Portal: 0x50 } as const;
 /** A type byte and a length. */
 export const HEADER_SIZE = 5;
 
-/** PostgreSQL tells names apart by this many bytes. */
-export const MAX_NAME_BYTES = 63;
+export { MAX_NAME_BYTES } from '../base/names.js';

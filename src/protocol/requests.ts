@@ -41,7 +41,7 @@ const MAX_SMALL_REQUEST = 10_000 + 1;
 const MAX_LARGE_REQUEST = 0x3ffffffe + 1;
 
 /** A longer Query is scanned as it streams by. */
-export const MAX_WHOLE_QUERY = 4 << 20;
+const MAX_WHOLE_QUERY = 4 << 20;
 /** A longer Parse is streamed, so its statement cannot be kept for another server. */
 export const MAX_WHOLE_PARSE = 16 << 20;
 /** Enough for the names at the start of a Bind, and for the values of all but large ones. */

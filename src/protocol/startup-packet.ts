@@ -1,6 +1,7 @@
 import { type ByteString, toText } from '../base/bytes.js';
+import { MAX_NAME_BYTES } from '../base/names.js';
 import { Refusal } from '../base/refusal.js';
-import { MAX_NAME_BYTES, Reply } from './codes.js';
+import { Reply, SpecialRequest } from './codes.js';
 import { int32, message } from './message.js';
 
 /** Without the length itself. */
@@ -8,9 +9,6 @@ const MAX_PACKET_BYTES = 10_000;
 const MAX_CANCEL_KEY_BYTES = 256;
 const MAJOR = 3;
 const NEWEST_MINOR = 2;
-const CANCEL_CODE = 80877102;
-const SSL_CODE = 80877103;
-const GSS_CODE = 80877104;
 
 export type Replication = 'none' | 'physical' | 'logical';
 
@@ -60,9 +58,9 @@ export function parseStartupPacket(
   settled: { readonly ssl: boolean; readonly gss: boolean },
 ): StartupPacket {
   const code = body.readUInt32BE(0);
-  if (code === CANCEL_CODE) return parseCancel(body);
-  if (code === SSL_CODE && !settled.ssl) return { kind: 'ssl' };
-  if (code === GSS_CODE && !settled.gss) return { kind: 'gss' };
+  if (code === SpecialRequest.Cancel) return parseCancel(body);
+  if (code === SpecialRequest.Ssl && !settled.ssl) return { kind: 'ssl' };
+  if (code === SpecialRequest.Gss && !settled.gss) return { kind: 'gss' };
 
   const major = code >>> 16;
   const minor = code & 0xffff;

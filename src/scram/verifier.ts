@@ -9,7 +9,7 @@ export const MIN_SALT_BYTES = 8;
 /** Leaves room for both nonces in a message. */
 export const MAX_SALT_BYTES = 512;
 export const DEFAULT_ITERATIONS = 4096;
-export const DEFAULT_SALT_BYTES = 16;
+const DEFAULT_SALT_BYTES = 16;
 const MAX_STORED_ITERATIONS = 0x7fffffff;
 
 export interface Salting {

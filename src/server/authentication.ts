@@ -1,8 +1,8 @@
-import { createHash } from 'node:crypto';
 import { toByteString } from '../base/bytes.js';
 import type { ServerTls } from '../config/model.js';
 import type { ServerTlsSession } from '../net/tls-connect.js';
-import { Frontend } from '../protocol/codes.js';
+import { AuthRequest, Frontend } from '../protocol/codes.js';
+import { md5Hash, md5Response } from '../protocol/md5.js';
 import { FieldReader, int32, message } from '../protocol/message.js';
 import {
   ClientExchange,
@@ -13,8 +13,6 @@ import {
 import { keysOfPassword } from './derived-keys.js';
 import { keyMismatch, noSecret, type ServerFailure, tlsFailure, violation } from './failure.js';
 import type { ServerSecret } from './secret.js';
-
-const Request = { Ok: 0, Cleartext: 3, Md5: 5, Sasl: 10, SaslContinue: 11, SaslFinal: 12 } as const;
 
 export interface AuthenticationOptions {
   readonly user: string;
@@ -55,17 +53,17 @@ export class Authentication {
       throw violation(`the server's authentication request exceeds ${MAX_MESSAGE_BYTES} bytes`);
     }
     if (state.awaits === 'method') return this.begin(request, fields);
-    if (state.awaits === 'challenge' && request === Request.SaslContinue) {
+    if (state.awaits === 'challenge' && request === AuthRequest.SaslContinue) {
       const proof = await state.exchange.respond(fields.bytes(fields.remaining));
       this.state = { awaits: 'signature', exchange: state.exchange };
       return message(Frontend.Password, proof);
     }
-    if (state.awaits === 'signature' && request === Request.SaslFinal) {
+    if (state.awaits === 'signature' && request === AuthRequest.SaslFinal) {
       state.exchange.finish(fields.bytes(fields.remaining));
       this.state = { awaits: 'ok' };
       return undefined;
     }
-    if (request !== Request.Ok || this.done) {
+    if (request !== AuthRequest.Ok || this.done) {
       throw violation(`the server sent authentication request ${request} out of order`);
     }
     if (state.awaits !== 'ok') {
@@ -76,17 +74,17 @@ export class Authentication {
   }
 
   private begin(request: number, fields: FieldReader): Buffer | undefined {
-    if (request === Request.Sasl) return this.beginScram(fields);
+    if (request === AuthRequest.Sasl) return this.beginScram(fields);
     if (this.options.channelBinding === 'require') {
       throw tlsFailure('tls.channel_binding is require, but the server does not ask for SCRAM');
     }
-    this.state = { awaits: request === Request.Ok ? 'nothing' : 'ok' };
+    this.state = { awaits: request === AuthRequest.Ok ? 'nothing' : 'ok' };
     switch (request) {
-      case Request.Ok:
+      case AuthRequest.Ok:
         return undefined;
-      case Request.Md5:
-        return message(Frontend.Password, `md5${md5(this.md5Digits(), fields.bytes(4))}`);
-      case Request.Cleartext:
+      case AuthRequest.Md5:
+        return message(Frontend.Password, md5Response(this.storedHash(), fields.bytes(4)));
+      case AuthRequest.Cleartext:
         return message(Frontend.Password, toByteString(this.cleartext()));
       default:
         throw noSecret(`the server asks for GSSAPI, SSPI or an unknown method (code ${request})`);
@@ -117,10 +115,10 @@ export class Authentication {
     return message(Frontend.Password, mechanism, int32(clientFirst.length), clientFirst);
   }
 
-  private md5Digits(): string {
+  private storedHash(): string {
     const { secret, user } = this.options;
-    if (secret.kind === 'md5') return secret.hash.slice('md5'.length);
-    if (secret.kind === 'password') return md5(secret.password, Buffer.from(user));
+    if (secret.kind === 'md5') return secret.hash;
+    if (secret.kind === 'password') return md5Hash(secret.password, user);
     if (secret.kind === 'none') throw nothingHeld();
     throw keyMismatch(
       'we hold SCRAM keys, but the server asks for MD5: give the role the same verifier there',
@@ -163,8 +161,4 @@ function nothingHeld(): ServerFailure {
   return noSecret(
     'the server asks for a password, and none is configured for this role: set password_file or scram_keys',
   );
-}
-
-function md5(text: string, salt: Buffer): string {
-  return createHash('md5').update(text).update(salt).digest('hex');
 }

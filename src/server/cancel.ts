@@ -1,11 +1,9 @@
 import type { ServerTls } from '../config/model.js';
 import { LinkClosedError } from '../net/reader.js';
-import { int32 } from '../protocol/message.js';
+import { cancelRequest } from '../protocol/opening.js';
 import type { Endpoint } from './endpoint.js';
 import { asFailure, violation } from './failure.js';
 import { type Encryption, Transport } from './transport.js';
-
-const CANCEL_CODE = 80877102;
 
 /** The way that a session's own connection took, so that its key is never less protected. */
 export interface CancelRoute {
@@ -25,8 +23,7 @@ export async function sendCancel(
     transport = await Transport.open(endpoint, signal);
     await transport.secure(encryption, tls);
     if (transport.link.closed) throw new LinkClosedError();
-    const length = int32(8 + backendKeyData.length);
-    transport.link.write(Buffer.concat([length, int32(CANCEL_CODE), backendKeyData]));
+    transport.link.write(cancelRequest(backendKeyData));
     await transport.reader.read(1).then(
       () => Promise.reject(violation('the server answered a cancel request')),
       (error: unknown) => {

@@ -1,3 +1,4 @@
+import { timeLimit } from '../base/abort.js';
 import { type ByteString, toByteString } from '../base/bytes.js';
 import { now } from '../base/clock.js';
 import type { Logger } from '../base/log.js';
@@ -148,7 +149,7 @@ export class ServerConnection {
 
   /** Asks the server to cancel what it is running. If that is left unsure, the server is spent. */
   cancel(timeoutMs: number): Promise<void> {
-    const signal = timeoutMs > 0 ? AbortSignal.timeout(timeoutMs) : new AbortController().signal;
+    const signal = timeLimit(timeoutMs);
     const sent = this.backend.cancel(signal).catch((error: unknown) => {
       this.spent = true;
       this.log.warn({ reason: messageOf(error) }, 'a cancel request could not be delivered');

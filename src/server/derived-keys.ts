@@ -2,9 +2,9 @@ import { createHmac, randomBytes } from 'node:crypto';
 import { LRUCache } from 'lru-cache';
 import { deriveKeys, type Salting, type ScramKeys } from '../scram/index.js';
 
-export const MAX_DERIVED_KEYS = 1000;
+const MAX_DERIVED_KEYS = 1000;
 /** The keys of a password that is no longer used are gone after this long. */
-export const DERIVED_KEY_IDLE_MS = 10 * 60_000;
+const DERIVED_KEY_IDLE_MS = 10 * 60_000;
 
 const nameKey = randomBytes(32);
 const derived = new LRUCache<string, Promise<ScramKeys>>({

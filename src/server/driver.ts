@@ -1,6 +1,6 @@
 import { Duplex } from 'node:stream';
 import pg from 'pg';
-import { Reply, TransactionStatus } from '../protocol/codes.js';
+import { AuthRequest, Reply, TransactionStatus } from '../protocol/codes.js';
 import { int32, message } from '../protocol/message.js';
 import { readyForQuery } from '../protocol/replies.js';
 import type { Backend } from './backend.js';
@@ -8,7 +8,7 @@ import { ReplyGuard } from './reply-guard.js';
 import { openBackend, type OpenOptions } from './open.js';
 
 const LOGGED_IN = Buffer.concat([
-  message(Reply.Authentication, int32(0)),
+  message(Reply.Authentication, int32(AuthRequest.Ok)),
   readyForQuery(TransactionStatus.Idle),
 ]);
 
@@ -34,6 +34,12 @@ export async function connectDriver(options: OpenOptions): Promise<pg.Client> {
     backend.link.destroy();
     throw error;
   }
+}
+
+/** Never waits for the server, which may be the one that hangs. */
+export function closeDriver(client: pg.Client): void {
+  client.end().catch(() => undefined);
+  setImmediate(() => client.connection.stream.destroy());
 }
 
 /** Looks to `pg` like a socket to a server that asks for no password. */

@@ -1,9 +1,9 @@
 import type { Logger } from '../base/log.js';
 import { formatAddress } from '../config/address.js';
 import type { Config, ResolvedDatabase } from '../config/model.js';
-import { resolveEntries } from '../config/resolve.js';
+import { hostsIdOf, resolveEntries } from '../config/resolve.js';
 import { DnsCache, type DnsSnapshot, type Resolver } from '../net/dns-cache.js';
-import { hostsIdOf, type Propose, type Ruling } from './failover/arbiter.js';
+import type { Propose, Ruling } from './failover/arbiter.js';
 import { type Leadership, NO_LEADER } from './failover/choice.js';
 import { type GroupSettings, HostGroup } from './failover/host-group.js';
 import { HostSet, needsProbes } from './failover/host-set.js';

@@ -1,7 +1,7 @@
 import { untilAborted } from '../base/abort.js';
-import { type ByteString, toByteString } from '../base/bytes.js';
+import type { ByteString } from '../base/bytes.js';
 import { HEADER_SIZE, Reply, TransactionStatus } from '../protocol/codes.js';
-import { FieldReader, int32, message } from '../protocol/message.js';
+import { FieldReader, message } from '../protocol/message.js';
 import { parseError } from '../protocol/replies.js';
 import type { Authentication } from './authentication.js';
 import { refusedBy, violation } from './failure.js';
@@ -9,9 +9,8 @@ import type { Transport } from './transport.js';
 
 export const MAX_LOGIN_MESSAGE_BYTES = 65_535;
 /** All that a server may send before its first ReadyForQuery. */
-export const MAX_LOGIN_BYTES = 1 << 20;
+const MAX_LOGIN_BYTES = 1 << 20;
 
-const PROTOCOL_3_0 = 3 << 16;
 const KEY_DATA_BYTES = 8;
 
 /** What a server says between AuthenticationOk and ReadyForQuery. */
@@ -20,22 +19,6 @@ export interface Greeting {
   readonly notices: Buffer[];
   /** The process id and the cancel key. Some poolers and proxies send none. */
   keyData: Buffer | undefined;
-}
-
-export function startupPacket(
-  user: string,
-  database: string,
-  parameters: Iterable<readonly [ByteString, ByteString]>,
-): Buffer {
-  // Ours replace any parameter of the same name.
-  const all = new Map(parameters);
-  all.set('user', toByteString(user)).set('database', toByteString(database));
-  const fields = [...all].flat();
-  if (all.has('') || fields.some((field) => field.includes('\0'))) {
-    throw new RangeError('a startup parameter has no name, or holds a null byte');
-  }
-  // A startup packet is a message without the type byte.
-  return message(0, int32(PROTOCOL_3_0), ...fields, '').subarray(1);
 }
 
 /** Reads a server's side of the login, up to ReadyForQuery. */

@@ -2,12 +2,13 @@ import { type ByteString, NO_BYTES } from '../base/bytes.js';
 import { now } from '../base/clock.js';
 import { isSocketDirectory } from '../config/address.js';
 import type { ServerTls } from '../config/model.js';
+import { startupPacket } from '../protocol/opening.js';
 import { Authentication } from './authentication.js';
 import type { Backend } from './backend.js';
 import { type CancelRoute, sendCancel } from './cancel.js';
 import type { Endpoint } from './endpoint.js';
 import { asFailure, type ServerFailure, violation } from './failure.js';
-import { type Greeting, logIn, startupPacket } from './login.js';
+import { type Greeting, logIn } from './login.js';
 import type { ServerSecret } from './secret.js';
 import { type Encryption, Transport } from './transport.js';
 

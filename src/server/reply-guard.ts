@@ -3,7 +3,7 @@ import { HEADER_SIZE, Reply } from '../protocol/codes.js';
 import { parseError } from '../protocol/replies.js';
 
 /** One row or error in answer to a lookup, a probe or `doctor`. */
-export const MAX_DRIVER_MESSAGE_BYTES = 1 << 20;
+const MAX_DRIVER_MESSAGE_BYTES = 1 << 20;
 
 const LOGIN_ONLY: ReadonlySet<number> = new Set([
   Reply.Authentication,

@@ -1,6 +1,7 @@
 import { messageOf } from '../base/refusal.js';
 import { readTextFileAsync } from '../base/text-file.js';
 import type { SecretConfig } from '../config/model.js';
+import { isMd5Hash } from '../protocol/md5.js';
 import { parseKeys, type ScramKeys } from '../scram/index.js';
 import { noSecret } from './failure.js';
 
@@ -30,13 +31,15 @@ export async function loadSecret(entry: Readonly<SecretConfig>): Promise<ServerS
 
 /** As in PostgreSQL and PgBouncer, a password that looks like an MD5 hash is one. */
 function secretOf(password: string): ServerSecret {
-  return /^md5[0-9a-f]{32}$/.test(password)
-    ? { kind: 'md5', hash: password }
-    : { kind: 'password', password };
+  return isMd5Hash(password) ? { kind: 'md5', hash: password } : { kind: 'password', password };
 }
 
 async function readPassword(file: string): Promise<string> {
-  const text = await readTextFileAsync(file, MAX_PASSWORD_FILE_BYTES);
+  return passwordIn(await readTextFileAsync(file, MAX_PASSWORD_FILE_BYTES), file);
+}
+
+/** Takes the text of a `password_file`, and throws if it holds no usable password. */
+export function passwordIn(text: string, file: string): string {
   const password = text.replace(/(?<![\r\n])[\r\n]+$/, '');
   if (password.includes('\ufffd')) throw new Error(`${file} is not UTF-8; save it as UTF-8`);
   if (password === '') throw new Error(`${file} is empty`);

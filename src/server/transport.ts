@@ -11,14 +11,12 @@ import { LinkClosedError, LinkReader } from '../net/reader.js';
 import { SocketLink } from '../net/socket-link.js';
 import { connectTls, contextToward, type ServerTlsSession } from '../net/tls-connect.js';
 import { tlsReason } from '../net/tls-handshake.js';
-import { int32 } from '../protocol/message.js';
+import { SSL_REQUEST } from '../protocol/opening.js';
 import type { Endpoint } from './endpoint.js';
 import { tlsFailure, unreachable, violation } from './failure.js';
 
 /** An address that is not a name's last gets this long, so that it cannot use up the whole timeout. */
-export const ADDRESS_ATTEMPT_MS = 2000;
-
-const SSL_REQUEST = Buffer.concat([int32(8), int32(80877103)]);
+const ADDRESS_ATTEMPT_MS = 2000;
 
 export type Encryption = 'none' | 'if-offered' | 'required';
 

@@ -3,7 +3,7 @@ import { Refusal } from '../base/refusal.js';
 import type { Statement } from './statement.js';
 
 export const MAX_STATEMENTS = 20_000;
-export const MAX_STATEMENT_BYTES = 64 << 20;
+const MAX_STATEMENT_BYTES = 64 << 20;
 
 /** One client's named statements. */
 export class ClientStatements {

@@ -45,3 +45,10 @@ export function setConfig(name: ByteString, value: ByteString | null, local = fa
 
 /** A row of one of the proxy's statements. */
 export type Row = readonly (ByteString | null)[];
+
+/** A dollar quote that does not occur in the text. */
+export function dollarTag(word: string, text: string): string {
+  let tag = `$${word}$`;
+  while (text.includes(tag)) tag = `${tag.slice(0, -1)}_$`;
+  return tag;
+}

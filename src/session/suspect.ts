@@ -1,5 +1,5 @@
 import type { ByteString } from '../base/bytes.js';
-import { MAX_NAME_BYTES } from '../protocol/codes.js';
+import { MAX_NAME_BYTES } from '../base/names.js';
 import type { BoundValue } from '../protocol/requests.js';
 import {
   type Dialect,

@@ -1,4 +1,4 @@
-import { MAX_NAME_BYTES } from '../../protocol/codes.js';
+import { MAX_NAME_BYTES } from '../../base/names.js';
 import { Pattern } from './pattern.js';
 import { type Field, isKeyword, LineError, type Token } from './tokens.js';
 

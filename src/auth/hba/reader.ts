@@ -1,18 +1,14 @@
 import { readdirSync, readFileSync, statSync } from 'node:fs';
 import { dirname, join, resolve } from 'node:path';
 import { messageOf } from '../../base/refusal.js';
-import { MAX_BAD_LINES, type Problem } from '../../config/error.js';
+import { decodeText } from '../../base/text-file.js';
+import { MAX_BAD_LINES, type Place, type Problem } from '../../config/error.js';
 import { type Field, LineError, logicalLines, splitFields, type Token } from './tokens.js';
 
 const MAX_INCLUDE_DEPTH = 10;
 /** Both count a file again each time that it is included. */
 const MAX_TOTAL_BYTES = 16 << 20;
 const MAX_FILES = 100_000;
-
-export interface Place {
-  readonly file: string;
-  readonly line: number;
-}
 
 type Visit = (fields: Field[], place: Place) => void;
 
@@ -102,9 +98,7 @@ class EntryReader {
         `with its includes, the file exceeds ${MAX_TOTAL_BYTES >> 20} MiB or ${MAX_FILES} files`,
       );
     }
-    const bytes = reading(file, () => readFileSync(file));
-    const encoding = { fffe: 'utf-16le', feff: 'utf-16be' }[bytes.toString('hex', 0, 2)];
-    return new TextDecoder(encoding).decode(bytes);
+    return decodeText(reading(file, () => readFileSync(file)));
   }
 }
 

@@ -1,8 +1,8 @@
 import { z } from 'zod';
 import { messageOf } from '../../base/refusal.js';
-import { fileFailure, readTextFile } from '../../base/text-file.js';
 import { ConfigError } from '../../config/error.js';
 import type { AuthConfig } from '../../config/model.js';
+import { readFileOf } from '../../config/read-file.js';
 import { type CredentialSource, type RoleRecord, SourceFailure } from './source.js';
 import { readSecret } from './stored-secret.js';
 
@@ -16,12 +16,7 @@ const answerSchema = z.object({
 });
 
 export function loadToken(path: string): string {
-  let token;
-  try {
-    token = readTextFile(path, MAX_TOKEN_BYTES).trim();
-  } catch (error) {
-    throw new ConfigError(`auth.http.token_file: cannot read ${path}: ${fileFailure(error)}`);
-  }
+  const token = readFileOf('auth.http.token_file', path, MAX_TOKEN_BYTES).trim();
   // fetch would quote a bad header value in its error.
   if (/^[\x21-\x7e]+$/.test(token)) return token;
   throw new ConfigError(`auth.http.token_file: ${path} must hold one token of printable ASCII`);

@@ -37,7 +37,3 @@ export class SourceFailure extends Refusal {
 export function isUnreachable(error: unknown): error is SourceFailure {
   return error instanceof SourceFailure && error.kind === 'unreachable';
 }
-
-export function timeLimit(ms: number): AbortSignal {
-  return ms > 0 ? AbortSignal.timeout(Math.ceil(ms)) : new AbortController().signal;
-}

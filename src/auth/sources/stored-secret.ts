@@ -1,5 +1,6 @@
 import { isUtf8 } from 'node:buffer';
 import { messageOf } from '../../base/refusal.js';
+import { isMd5Hash } from '../../protocol/md5.js';
 import { parseVerifier, ScramError } from '../../scram/index.js';
 import type { StoredSecret } from '../credential.js';
 
@@ -10,7 +11,6 @@ export interface SecretReading {
   readonly damaged?: true;
 }
 
-const MD5_HASH = /^md5[0-9a-f]{32}$/;
 const MEANT_AS_HASH = /^\s*(SCRAM-SHA-|md5[0-9a-f]{32}\s*$)/i;
 
 /** A damaged hash is never taken as a plain password, which would let in whoever has read the hash. */
@@ -20,7 +20,7 @@ export function readSecret(value: string | Buffer | null | undefined): SecretRea
     return { secret: undefined, problem: 'the secret is not UTF-8' };
   }
   const text = value.toString();
-  if (MD5_HASH.test(text)) return { secret: { kind: 'md5', hash: text } };
+  if (isMd5Hash(text)) return { secret: { kind: 'md5', hash: text } };
   if (!MEANT_AS_HASH.test(text)) {
     return { secret: { kind: 'password', password: text } };
   }

@@ -1,5 +1,5 @@
+import { MAX_NAME_BYTES } from '../../base/names.js';
 import { ConfigError, MAX_BAD_LINES, type Problem } from '../../config/error.js';
-import { MAX_NAME_BYTES } from '../../protocol/codes.js';
 import type { RoleRecord } from './source.js';
 import { readSecret } from './stored-secret.js';
 

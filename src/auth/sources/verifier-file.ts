@@ -2,8 +2,7 @@ import { statSync } from 'node:fs';
 import { stat } from 'node:fs/promises';
 import type { Logger } from '../../base/log.js';
 import { messageOf } from '../../base/refusal.js';
-import { fileFailure, readTextFile } from '../../base/text-file.js';
-import { ConfigError } from '../../config/error.js';
+import { readFileOf } from '../../config/read-file.js';
 import { censusOf, type ShapeCount } from '../mock.js';
 import type { RoleRecord } from './source.js';
 import { parseUserlist } from './userlist.js';
@@ -12,14 +11,7 @@ const MAX_FILE_BYTES = 32 << 20;
 const POLL_MS = 250;
 
 export function loadUserlist(path: string): Map<string, RoleRecord> {
-  let text;
-  try {
-    text = readTextFile(path, MAX_FILE_BYTES);
-  } catch (cause) {
-    const error = new ConfigError(`auth.file: cannot read ${path}: ${fileFailure(cause)}`);
-    throw Object.assign(error, { cause });
-  }
-  return parseUserlist(text, path);
+  return parseUserlist(readFileOf('auth.file', path, MAX_FILE_BYTES), path);
 }
 
 /** The system refused the read, as it does without descriptors, so the same file may yet load. */

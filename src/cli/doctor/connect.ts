@@ -1,9 +1,9 @@
 import type pg from 'pg';
 import { SAFE_SEARCH_PATH } from '../../auth/sources/query/catalog.js';
 import { untilAborted } from '../../base/abort.js';
-import { messageOf, Refusal } from '../../base/refusal.js';
+import { causeOf } from '../../base/refusal.js';
 import type { ServerTls } from '../../config/model.js';
-import { connectDriver } from '../../server/driver.js';
+import { closeDriver, connectDriver } from '../../server/driver.js';
 import type { Endpoint } from '../../server/endpoint.js';
 import { ServerFailure } from '../../server/failure.js';
 import type { ServerSecret } from '../../server/secret.js';
@@ -47,13 +47,8 @@ export async function visit<T>(
   try {
     return await work(query);
   } finally {
-    client.end().catch(() => undefined);
-    setImmediate(() => client.connection.stream.destroy());
+    closeDriver(client);
   }
-}
-
-export function causeOf(failure: unknown): string {
-  return (failure instanceof Refusal && failure.operatorNote) || messageOf(failure);
 }
 
 export function isHbaRefusal(failure: unknown): boolean {

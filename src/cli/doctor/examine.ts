@@ -1,12 +1,11 @@
 import { pino } from 'pino';
-import { serverName } from '../../auth/server-lookups.js';
 import { loadUserlist } from '../../auth/sources/verifier-file.js';
+import { causeOf } from '../../base/refusal.js';
 import type { Config, ResolvedDatabase } from '../../config/model.js';
-import { resolveEntries } from '../../config/resolve.js';
+import { hostsIdOf, resolveEntries } from '../../config/resolve.js';
 import { HostDirectory } from '../../server/hosts.js';
 import { examineCapacity, type Load } from './capacity.js';
 import { examineCertificates } from './certificates.js';
-import { causeOf } from './connect.js';
 import type { Context } from './context.js';
 import { error, type Finding } from './finding.js';
 import { examineConfiguration, examineDescriptors } from './local.js';
@@ -22,7 +21,7 @@ export async function examine(config: Config): Promise<Finding[]> {
     hosts: new HostDirectory(config, pino({ level: 'silent' })),
     userlist: config.auth.file === undefined ? new Map() : loadUserlist(config.auth.file),
     lookupUsers: [...new Set(entries.flatMap(({ auth_query }) => auth_query?.user ?? []))],
-    severalServers: new Set(entries.map(serverName)).size > 1,
+    severalServers: new Set(entries.map(hostsIdOf)).size > 1,
   };
   const findings = [...examineConfiguration(config), ...examineCertificates(config)];
   const loads: Load[] = [];

@@ -2,6 +2,7 @@ import pg from 'pg';
 import type { PoolConfig } from '../../config/model.js';
 import { Mark } from '../../session/scanner/findings.js';
 import { Scanner } from '../../session/scanner/scanner.js';
+import { dollarTag } from '../../session/sql.js';
 import type { Query } from './connect.js';
 import { type Finding, listNames, warning } from './finding.js';
 
@@ -79,7 +80,6 @@ export async function examineFunctions(
 }
 
 function asBlock(body: string): string {
-  let quote = '$body$';
-  while (body.includes(quote)) quote = `${quote.slice(0, -1)}_$`;
+  const quote = dollarTag('body', body);
   return `DO ${quote}${body}\n${quote}`;
 }

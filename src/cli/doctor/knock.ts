@@ -1,10 +1,11 @@
 import { isSocketDirectory } from '../../config/address.js';
-import { Frontend, Reply } from '../../protocol/codes.js';
+import { AuthRequest, Frontend, Reply } from '../../protocol/codes.js';
 import { int32, message } from '../../protocol/message.js';
+import { startupPacket } from '../../protocol/opening.js';
 import { parseError } from '../../protocol/replies.js';
 import { type Salting, SCRAM_SHA_256 } from '../../scram/index.js';
 import { asFailure, refusedBy, type ServerFailure, violation } from '../../server/failure.js';
-import { MAX_LOGIN_MESSAGE_BYTES, startupPacket } from '../../server/login.js';
+import { MAX_LOGIN_MESSAGE_BYTES } from '../../server/login.js';
 import { type Encryption, Transport } from '../../server/transport.js';
 import { isHbaRefusal, type Route } from './connect.js';
 
@@ -13,7 +14,11 @@ export type Challenge =
   | { readonly method: 'trust' | 'md5' | 'other' }
   | { readonly method: 'scram'; readonly salting: Salting };
 
-const METHODS: Record<number, Challenge['method']> = { 0: 'trust', 5: 'md5', 10: 'scram' };
+const METHODS: Record<number, Challenge['method']> = {
+  [AuthRequest.Ok]: 'trust',
+  [AuthRequest.Md5]: 'md5',
+  [AuthRequest.Sasl]: 'scram',
+};
 const CLIENT_FIRST = 'n,,n=,r=doctor';
 
 /**

@@ -1,4 +1,4 @@
-import { availableParallelism } from 'node:os';
+import { workerCount } from '../../cluster/worker-count.js';
 import { formatKey } from '../../config/error.js';
 import type { Config } from '../../config/model.js';
 import { warningsAbout } from '../../config/warnings.js';
@@ -13,12 +13,13 @@ export function examineConfiguration(config: Config): Finding[] {
   );
 }
 
-export function examineDescriptors({ listen, workers }: Config, servers: number): Finding[] {
+export function examineDescriptors(config: Config, servers: number): Finding[] {
+  const { listen } = config;
   const report = process.report.getReport() as {
     userLimits?: { open_files?: { soft: number | 'unlimited' } };
   };
   const limit = report.userLimits?.open_files?.soft;
-  const processes = workers === 'auto' ? availableParallelism() : workers;
+  const processes = workerCount(config);
   const sockets = listen.max_clients + Math.min(servers, listen.max_clients);
   const needed = Math.ceil(sockets / processes) + SPARE_DESCRIPTORS;
   if (typeof limit !== 'number' || needed <= limit) return [];

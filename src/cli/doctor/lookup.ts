@@ -1,9 +1,11 @@
 import { HttpSource } from '../../auth/sources/http.js';
 import { QuerySource } from '../../auth/sources/query/query-source.js';
-import { type RoleRecord, SourceFailure, timeLimit } from '../../auth/sources/source.js';
+import { type RoleRecord, SourceFailure } from '../../auth/sources/source.js';
+import { timeLimit } from '../../base/abort.js';
+import { causeOf } from '../../base/refusal.js';
 import type { AuthConfig, ResolvedAuthQuery } from '../../config/model.js';
 import type { HostGroup } from '../../server/hosts.js';
-import { causeOf, type Query } from './connect.js';
+import type { Query } from './connect.js';
 import { error, type Finding, listNames, warning } from './finding.js';
 
 /** Looked up where no real role is known: "no such role" is a good answer too. */

@@ -1,8 +1,9 @@
 import type { StoredSecret } from '../../auth/credential.js';
+import { causeOf } from '../../base/refusal.js';
 import { sameSalting } from '../../scram/index.js';
 import { ServerFailure } from '../../server/failure.js';
 import type { Applicant } from './applicants.js';
-import { causeOf, explain, HBA_FIX, isHbaRefusal, type Route, visit } from './connect.js';
+import { explain, HBA_FIX, isHbaRefusal, type Route, visit } from './connect.js';
 import { error, type Finding, listNames, warning } from './finding.js';
 import { type Challenge, knock } from './knock.js';
 
@@ -87,9 +88,7 @@ async function agrees(
   if (stored.kind === 'verifier') {
     return challenge.method === 'scram' && sameSalting(stored.verifier, challenge.salting);
   }
-  const secret =
-    stored.kind === 'md5' ? stored : { ...stored, password: stored.password.toString() };
-  return visit(route, { user, database, secret }, () => Promise.resolve(true)).catch(
+  return visit(route, { user, database, secret: stored }, () => Promise.resolve(true)).catch(
     (failure: unknown) => !(failure instanceof ServerFailure && failure.kind === 'key-mismatch'),
   );
 }

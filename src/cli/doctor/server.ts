@@ -1,13 +1,13 @@
-import { serverName } from '../../auth/server-lookups.js';
 import type { RoleRecord } from '../../auth/sources/source.js';
+import { causeOf } from '../../base/refusal.js';
 import type { ResolvedDatabase, SecretConfig } from '../../config/model.js';
-import { isPattern, poolSettings, serverSecret } from '../../config/resolve.js';
+import { hostsIdOf, isPattern, poolSettings, serverSecret } from '../../config/resolve.js';
 import { directEndpoint } from '../../server/endpoint.js';
 import { loadSecret } from '../../server/secret.js';
 import { applicantsInFile, applicantsOn, examineStrays } from './applicants.js';
 import type { Load } from './capacity.js';
 import { examineServerCertificate } from './certificates.js';
-import { type Account, causeOf, explain, isHbaRefusal, type Route, visit } from './connect.js';
+import { type Account, explain, isHbaRefusal, type Route, visit } from './connect.js';
 import type { Context } from './context.js';
 import { error, type Finding, listNames, warning } from './finding.js';
 import { examineFunctions } from './functions.js';
@@ -36,7 +36,7 @@ export class ServerExamination {
     private readonly entries: readonly ResolvedDatabase[],
   ) {
     this.first = entries[0]!;
-    this.name = serverName(this.first)!;
+    this.name = hostsIdOf(this.first);
   }
 
   async run(): Promise<void> {

@@ -1,9 +1,9 @@
-import type { Problem } from '../error.js';
+import type { Place, Problem } from '../error.js';
 import { splitList } from '../flags.js';
 import { outlineAt, type ValueOutline } from '../outline.js';
 import { formatDuration, MAX_DURATION_MS } from '../schema/values.js';
 import { setAt, type Tree } from '../tree.js';
-import { type Assignment, type Assignments, type Ini, locate, type Place } from './ini.js';
+import { type Assignment, type Assignments, type Ini, locate } from './ini.js';
 
 /** Something that does not carry over as it was. */
 export interface Note extends Problem {

@@ -1,17 +1,12 @@
 import { existsSync } from 'node:fs';
 import { dirname, resolve } from 'node:path';
 import { fileFailure, linesOf, readTextFile } from '../../base/text-file.js';
-import { ConfigError, MAX_BAD_LINES, type Problem } from '../error.js';
+import { ConfigError, MAX_BAD_LINES, type Place, type Problem } from '../error.js';
 
 const MAX_INCLUDE_DEPTH = 10;
 /** Both count a file again each time that it is included. */
 const MAX_TOTAL_BYTES = 16 << 20;
 const MAX_FILES = 10_000;
-
-export interface Place {
-  readonly file: string;
-  readonly line: number;
-}
 
 export interface Assignment extends Place {
   readonly name: string;

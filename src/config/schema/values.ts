@@ -1,4 +1,5 @@
 import { z } from 'zod';
+import { MAX_NAME_BYTES } from '../../base/names.js';
 import { isHost, isNetwork, MAX_PORT, splitAddress } from '../address.js';
 
 // The file's scalars arrive as the text that was written, so that each key decides what it means:
@@ -8,7 +9,6 @@ export type Value<T> = z.ZodType<T, unknown>;
 type JsonSchema = z.core.JSONSchema.JSONSchema;
 
 const MAX_COUNT = 2 ** 31 - 1;
-export const MAX_NAME_BYTES = 63;
 const UNIT_MS = { ms: 1, s: 1000, m: 60_000, min: 60_000, h: 3_600_000, d: 86_400_000 } as const;
 /** Node's timers fire at once when given more than 2^31 ms. */
 export const MAX_DURATION_MS = 24 * UNIT_MS.d;
@@ -79,7 +79,7 @@ export function choice<const T extends string>(...options: T[]): Value<T> {
   );
 }
 
-export function readBoolean(text: string): boolean | undefined {
+function readBoolean(text: string): boolean | undefined {
   if (/^(true|yes|on|1)$/i.test(text.trim())) return true;
   return /^(false|no|off|0)$/i.test(text.trim()) ? false : undefined;
 }

@@ -2,9 +2,8 @@
  * How workers agree on the present primary. Each probes for itself, but only proposes what follows
  * from that. Their parent takes the first proposal for each term, and all follow its ruling.
  */
-import { formatAddress } from '../../config/address.js';
-import type { Config, ResolvedDatabase } from '../../config/model.js';
-import { resolveEntries } from '../../config/resolve.js';
+import type { Config } from '../../config/model.js';
+import { hostsIdOf, resolveEntries } from '../../config/resolve.js';
 import type { Leadership } from './choice.js';
 
 export interface Ruling {
@@ -15,10 +14,6 @@ export interface Ruling {
 }
 
 export type Propose = (proposal: Ruling) => void;
-
-export function hostsIdOf({ hosts }: ResolvedDatabase): string {
-  return [...new Set(hosts.map(formatAddress))].sort().join(',');
-}
 
 export class Arbiter {
   private readonly rulings = new Map<string, Ruling>();

@@ -9,10 +9,10 @@ import type { Generation, Host } from './host.js';
 import type { LentLogin } from './probe-logins.js';
 
 /** Work on a host that has not answered for this long is given up, even with no successor. */
-export const LOST_AFTER_MS = 10_000;
+const LOST_AFTER_MS = 10_000;
 
 /** A host that comes and goes makes the others' connections start afresh at most this often. */
-export const REBALANCE_INTERVAL_MS = 10_000;
+const REBALANCE_INTERVAL_MS = 10_000;
 
 export interface GroupSettings extends Policy {
   /** The hosts' labels, in the order of the configuration. */

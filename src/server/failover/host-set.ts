@@ -20,8 +20,8 @@ import { WalHistory } from './wal-history.js';
 
 export const TICK_MS = 250;
 /** While clients wait for a single host to take the right role, it is looked for anew this often. */
-export const LOOK_AGAIN_MS = 750;
-export const CONFLICT_REMINDER_MS = 10_000;
+const LOOK_AGAIN_MS = 750;
+const CONFLICT_REMINDER_MS = 10_000;
 
 /** One host for whatever it is needs no probe: there is no choice to make. */
 export function needsProbes({ hosts, target }: ResolvedDatabase): boolean {

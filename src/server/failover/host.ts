@@ -10,7 +10,7 @@ import { Probe, type ProbeTarget } from './probe.js';
 import type { Reading } from './reading.js';
 
 /** How old a name's addresses may be while its host is no use. */
-export const URGENT_DNS_AGE_MS = 500;
+const URGENT_DNS_AGE_MS = 500;
 
 /** What the hosts of one set share. */
 export interface HostContext {

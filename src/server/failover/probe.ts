@@ -9,14 +9,14 @@ import { asFailure, refusedBy, type ServerFailure, unreachable } from '../failur
 import type { LoginSource, ProbeLogins } from './probe-logins.js';
 import { PROBE_PARAMETERS, type Reading, takeReading } from './reading.js';
 
-export const PROBE_INTERVAL_MS = 250;
+const PROBE_INTERVAL_MS = 250;
 /** With the interval, this lets a hung primary's successor take over within two seconds. */
 export const SILENCE_MS = 1250;
 /** A login may take longer than a query. Nothing is decided without a new host for this long. */
-export const PROBE_LOGIN_MS = 3000;
+const PROBE_LOGIN_MS = 3000;
 /** Each refusal is a line in the server's log, so refused logins are repeated more slowly. */
-export const REFUSED_INTERVAL_MS = 2000;
-export const MAX_LOGINS_PER_ROUND = 4;
+const REFUSED_INTERVAL_MS = 2000;
+const MAX_LOGINS_PER_ROUND = 4;
 
 export interface ProbeTarget {
   readonly logins: ProbeLogins;

@@ -1,6 +1,5 @@
 import type { ByteString } from '../../base/bytes.js';
-
-export const MAX_NAME_BYTES = 63;
+import { MAX_NAME_BYTES } from '../../base/names.js';
 
 /** What the scanner must know of a client encoding. */
 export interface Charset {

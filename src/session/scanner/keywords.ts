@@ -35,7 +35,7 @@ for (const keyword of KEYWORDS) {
   SLOTS[slot] = keyword;
 }
 
-export function spells(bytes: Uint8Array, length: number, word: string): boolean {
+function spells(bytes: Uint8Array, length: number, word: string): boolean {
   if (word.length !== length) return false;
   for (let at = 0; at < length; at++) if (bytes[at] !== word.charCodeAt(at)) return false;
   return true;

@@ -1,5 +1,6 @@
 import type { ByteString } from '../../base/bytes.js';
-import { type Charset, clipName, MAX_NAME_BYTES } from './encoding.js';
+import { MAX_NAME_BYTES } from '../../base/names.js';
+import { type Charset, clipName } from './encoding.js';
 import { type Keyword, keywordOf, roll } from './keywords.js';
 
 /** Any other token is one ASCII character, and its kind is that character's code. */

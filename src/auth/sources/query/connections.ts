@@ -1,8 +1,8 @@
 import pg from 'pg';
 import { now } from '../../../base/clock.js';
-import { messageOf, Refusal } from '../../../base/refusal.js';
+import { causeOf, messageOf } from '../../../base/refusal.js';
 import type { ResolvedAuthQuery } from '../../../config/model.js';
-import { connectDriver } from '../../../server/driver.js';
+import { closeDriver, connectDriver } from '../../../server/driver.js';
 import type { Endpoint } from '../../../server/endpoint.js';
 import { ServerFailure, unreachable } from '../../../server/failure.js';
 import type { HostGroup } from '../../../server/hosts.js';
@@ -79,16 +79,6 @@ function mayPass(error: unknown): boolean {
   return error.kind === 'unreachable' || (error.kind === 'refused' && PASSING.test(error.code));
 }
 
-function causeOf(error: unknown): string {
-  return (error instanceof Refusal && error.operatorNote) || messageOf(error);
-}
-
-/** Never waits for the server, which may be the one that hangs. */
-export function closeLookupConnection({ client }: LookupConnection): void {
-  client.end().catch(() => undefined);
-  setImmediate(() => client.connection.stream.destroy());
-}
-
 export function queryFailure(error: unknown): SourceFailure {
   if (error instanceof SourceFailure) return error;
   if (!(error instanceof pg.DatabaseError)) {
@@ -118,7 +108,7 @@ export class LookupConnections {
   async use<T>(signal: AbortSignal, work: (client: pg.Client) => Promise<T>): Promise<T> {
     const connection = this.takeIdle() ?? (await this.open(signal));
     const { client } = connection;
-    const abort = (): void => closeLookupConnection(connection);
+    const abort = (): void => closeDriver(client);
     // A failover must not wait for a lookup on the old host to time out.
     const group = this.target.group();
     const stopWatching = group.onChange(() => group.isLost(connection.endpoint) && abort());
@@ -134,7 +124,7 @@ export class LookupConnections {
         ? new SourceFailure('unreachable', 'the lookup took longer than auth.query.timeout')
         : queryFailure(error);
       if (failure.kind === 'refused') this.keep(connection);
-      else closeLookupConnection(connection);
+      else closeDriver(client);
       throw failure;
     } finally {
       this.busy.delete(connection);
@@ -151,7 +141,7 @@ export class LookupConnections {
 
   close(): void {
     this.retire();
-    for (const connection of this.busy) closeLookupConnection(connection);
+    for (const connection of this.busy) closeDriver(connection.client);
   }
 
   private async open(signal: AbortSignal): Promise<LookupConnection> {
@@ -181,7 +171,7 @@ export class LookupConnections {
   }
 
   private keep(connection: LookupConnection): void {
-    if (this.closed) return closeLookupConnection(connection);
+    if (this.closed) return closeDriver(connection.client);
     const idle = { ...connection, timer: setTimeout(() => this.discard(idle), IDLE_MS).unref() };
     this.idle.add(idle);
   }
@@ -189,6 +179,6 @@ export class LookupConnections {
   private discard(connection: IdleConnection): void {
     this.idle.delete(connection);
     clearTimeout(connection.timer);
-    closeLookupConnection(connection);
+    closeDriver(connection.client);
   }
 }

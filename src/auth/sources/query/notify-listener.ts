@@ -2,8 +2,8 @@ import { once } from 'node:events';
 import { setTimeout as sleep } from 'node:timers/promises';
 import pg from 'pg';
 import type { Logger } from '../../../base/log.js';
+import { closeDriver } from '../../../server/driver.js';
 import {
-  closeLookupConnection,
   type LookupConnection,
   type LookupTarget,
   openLookupConnection,
@@ -67,7 +67,7 @@ export class NotifyListener {
 
     const { client } = connection;
     const stopWatching = this.watch(connection, () => attempt.abort());
-    attempt.signal.addEventListener('abort', () => closeLookupConnection(connection));
+    attempt.signal.addEventListener('abort', () => closeDriver(client));
     client.on('end', () => attempt.abort());
     client.on('notification', ({ payload }) => this.handlers.notified(payload || undefined));
     try {
@@ -79,7 +79,7 @@ export class NotifyListener {
     } finally {
       stopWatching();
       attempt.abort();
-      closeLookupConnection(connection);
+      closeDriver(client);
     }
   }
 

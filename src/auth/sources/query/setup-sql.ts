@@ -1,4 +1,5 @@
 import pg from 'pg';
+import { dollarTag } from '../../../session/sql.js';
 import {
   LOOKUP_FUNCTION,
   PROFILE_FUNCTION,
@@ -18,8 +19,7 @@ const SECRET_TABLE = `${SCHEMA}.mock_secret`;
 
 /** One statement, so that it applies whole or not at all, however it is run. */
 export function setupSql({ authUser, allowSuperusers }: SetupOptions): string {
-  let quote = '$setup$';
-  while (authUser.includes(quote)) quote = `${quote.slice(0, -1)}_$`;
+  const quote = dollarTag('setup', authUser);
   const leftOut = allowSuperusers ? 'false' : 'rolsuper';
 
   return `-- Installs scrampool's lookup functions. Run it as a superuser in the database that
