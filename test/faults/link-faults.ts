@@ -16,6 +16,7 @@ const SHORT_TIMEOUTS = {
   idle_in_transaction: '2s',
   client_idle: '2s',
   server_idle: '2s',
+  server_connect: '5s',
 };
 
 /** Mostly within a few messages, and sometimes beyond a handshake or inside a long reply. */

@@ -2,7 +2,7 @@ import { LRUCache } from 'lru-cache';
 import { now } from '../../base/clock.js';
 import { Refusal } from '../../base/refusal.js';
 import { parameterStatus } from '../../protocol/replies.js';
-import type { ServerConnection } from '../../server/connection.js';
+import { connectionLost, type ServerConnection } from '../../server/connection.js';
 import { replaceSettings } from '../../server/own-statements.js';
 import { spellingSql, withSpelling } from '../../session/apply.js';
 import type { Settings } from '../../session/settings.js';
@@ -25,6 +25,7 @@ const MAX_GREETINGS = 2048;
 const MAX_GREETING_BYTES = 4 << 20;
 /** An older greeting is learnt again, but only if that needs no wait. */
 const FRESH_MS = 10_000;
+const SILENT = "it did not try a login's parameters within timeouts.server_connect";
 
 const greetingsOf = perScope(
   () =>
@@ -59,8 +60,13 @@ async function greetingFor(membership: Membership, startup: Settings): Promise<G
     const idle = membership.tryAcquire(request);
     if (known && !idle) return known;
     const server = idle ?? (await request.wait(membership));
+    const { pool, timeouts } = membership.pool.settings;
+    // No client holds it, so no client's timeout would free a server that has fallen silent.
+    const giveUp = (): void => server.fail(connectionLost(SILENT));
+    const limit = timeouts.server_connect;
+    const timer = limit > 0 ? setTimeout(giveUp, limit) : undefined;
     try {
-      const greeting = await learn(server, startup, membership.pool.settings.pool.reset_query);
+      const greeting = await learn(server, startup, pool.reset_query);
       greetingsOf(membership).set(startup.key, greeting);
       return greeting;
     } catch (error) {
@@ -69,6 +75,7 @@ async function greetingFor(membership: Membership, startup: Settings): Promise<G
         connectOnly = startup;
       else if (!server.closed || attempt >= MAX_ATTEMPTS) throw error;
     } finally {
+      clearTimeout(timer);
       server.resetting = false;
       if (!server.closed) membership.release(server);
     }
