@@ -3,6 +3,7 @@
 process.on('SIGUSR1', () => {});
 
 (await import('./base/debugger.js')).closeUnaskedDebugger();
+(await import('./base/heap.js')).keepHeapSmall();
 
 const { runProgram } = await import('./cli/program.js');
 await runProgram(process.argv);

@@ -5,6 +5,7 @@ for (const signal of ['SIGHUP', 'SIGINT', 'SIGTERM', 'SIGQUIT', 'SIGUSR2'])
   process.on(signal, () => {});
 
 (await import('../base/debugger.js')).closeUnaskedDebugger();
+(await import('../base/heap.js')).keepHeapSmall();
 
 const { runWorker } = await import('./worker.js');
 runWorker();

@@ -42,17 +42,27 @@ export class CredentialMaker {
         : stored?.kind === 'verifier'
           ? stored.verifier
           : undefined;
-    const known = { role, source: record?.source, absent, oid, canLogin, validUntil, fetchedAt };
-
-    if (stored && validUntil !== undefined && validUntil <= Date.now()) {
-      // The salt stays, since a change on expiry would show that the role exists.
-      const verifier = real ? unprovableVerifier(real) : mock();
-      const operatorNote = `the password expired at ${new Date(validUntil).toISOString()} (VALID UNTIL)`;
-      return { ...known, secret: undefined, identity: '', verifier, operatorNote };
-    }
+    const expired = stored && validUntil !== undefined && validUntil <= Date.now();
     const problem = stored ? MD5_ONLY : (record?.problem ?? (absent ? ABSENT : UNKNOWN));
-    const operatorNote = real ? undefined : problem;
-    return { ...known, secret: stored, identity, verifier: real ?? mock(), operatorNote };
+    // One literal: on Node 20 a spread gives each login's object a hidden class of its own.
+    return {
+      role,
+      source: record?.source,
+      absent,
+      oid,
+      canLogin,
+      validUntil,
+      fetchedAt,
+      secret: expired ? undefined : stored,
+      identity: expired ? '' : identity,
+      // The salt stays, since a change on expiry would show that the role exists.
+      verifier: (expired && real ? unprovableVerifier(real) : real) ?? mock(),
+      operatorNote: expired
+        ? `the password expired at ${new Date(validUntil).toISOString()} (VALID UNTIL)`
+        : real
+          ? undefined
+          : problem,
+    };
   }
 
   private identityOf(role: string, secret: StoredSecret): string {

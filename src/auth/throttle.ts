@@ -1,6 +1,6 @@
 import type { LRUCache } from 'lru-cache';
 import { boundedMap } from '../base/bounded-map.js';
-import { parseAddress } from './hba/networks.js';
+import { parseAddress } from '../net/networks.js';
 
 /*
  * Nobody is ever refused here, only made to wait, so the right password always gets in.

@@ -1,5 +1,5 @@
 import { isIP } from 'node:net';
-import { contains, ownNetworks, parseAddress } from '../auth/hba/networks.js';
+import { contains, ownNetworks, parseAddress } from '../net/networks.js';
 import { now } from '../base/clock.js';
 import { PEER_TAGS } from '../client/cancel-key.js';
 import type { Config, HostAddress } from '../config/model.js';

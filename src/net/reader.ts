@@ -51,7 +51,7 @@ export class LinkReader implements LinkHandler {
   }
 
   async read(count: number): Promise<Buffer> {
-    await this.fill(count);
+    if (this.size < count || this.interruption) await this.fill(count);
     return this.take(count);
   }
 

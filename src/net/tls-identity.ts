@@ -12,7 +12,7 @@ import {
   type TlsFiles,
 } from './tls-context.js';
 
-export const RENEWAL_CHECK_MS = 1000;
+const RENEWAL_CHECK_MS = 1000;
 
 /** What we show to clients. A login uses one throughout, so that its binding data fits. */
 export interface TlsIdentity {

@@ -65,5 +65,3 @@ export const Subject = { Statement: 0x53, Portal: 0x50 } as const;
 
 /** A type byte and a length. */
 export const HEADER_SIZE = 5;
-
-export { MAX_NAME_BYTES } from '../base/names.js';

@@ -1,5 +1,5 @@
 import { type DatabaseList, type NameList, parseDatabases, parseUsers } from './names.js';
-import { type Network, parseAddress, parseNetwork } from './networks.js';
+import { type Network, parseAddress, parseNetwork } from '../../net/networks.js';
 import { type Field, isKeyword, LineError, single } from './tokens.js';
 
 const CONNECTION_TYPES = ['local', 'host', 'hostssl', 'hostnossl', 'hostnogssenc'] as const;

@@ -2,7 +2,7 @@ import { ConfigError, type Problem } from '../../config/error.js';
 import type { Config } from '../../config/model.js';
 import { CONSOLE_DATABASES } from '../../config/resolve.js';
 import { type Mapping, parseMapping } from './ident.js';
-import { type Address, contains, ownNetworks, parseAddress } from './networks.js';
+import { type Address, contains, ownNetworks, parseAddress } from '../../net/networks.js';
 import { readEntries } from './reader.js';
 import { type Demand, parseRule, type Rule } from './rule.js';
 import { LineError } from './tokens.js';

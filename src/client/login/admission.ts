@@ -6,7 +6,7 @@ import { Refusal } from '../../base/refusal.js';
 import type { Config } from '../../config/model.js';
 import { CONSOLE_DATABASES, resolveDatabase } from '../../config/resolve.js';
 import type { LinkAddresses } from '../../net/link.js';
-import { MAX_NAME_BYTES } from '../../protocol/codes.js';
+import { MAX_NAME_BYTES } from '../../base/names.js';
 import { startupSettings } from '../../protocol/startup-options.js';
 import type { Startup } from '../../protocol/startup-packet.js';
 import type { Attempt } from './attempt.js';

@@ -1,4 +1,4 @@
-import { contains, type Network, parseAddress, parseNetwork } from '../../auth/hba/networks.js';
+import { contains, type Network, parseAddress, parseNetwork } from '../../net/networks.js';
 import { type AccessRules, loadAccessRules } from '../../auth/hba/rules.js';
 import type { Logger } from '../../base/log.js';
 import type { Config } from '../../config/model.js';

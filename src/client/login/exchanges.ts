@@ -1,7 +1,8 @@
-import { createHash, randomBytes, timingSafeEqual } from 'node:crypto';
+import { randomBytes, timingSafeEqual } from 'node:crypto';
 import { NO_BYTES } from '../../base/bytes.js';
 import { Refusal } from '../../base/refusal.js';
-import { Frontend, Reply } from '../../protocol/codes.js';
+import { AuthRequest, Frontend, Reply } from '../../protocol/codes.js';
+import { md5Response } from '../../protocol/md5.js';
 import { FieldReader, int32, message } from '../../protocol/message.js';
 import {
   MAX_MESSAGE_BYTES,
@@ -16,12 +17,12 @@ import { passwordFailed } from './refusals.js';
 
 const MAX_PASSWORD_MESSAGE_BYTES = 65_535;
 const MD5_SALT_BYTES = 4;
-const MD5 = int32(5);
-const SASL = int32(10);
-const SASL_CONTINUE = int32(11);
-const SASL_FINAL = int32(12);
+const MD5 = int32(AuthRequest.Md5);
+const SASL = int32(AuthRequest.Sasl);
+const SASL_CONTINUE = int32(AuthRequest.SaslContinue);
+const SASL_FINAL = int32(AuthRequest.SaslFinal);
 
-export const AUTHENTICATION_OK = message(Reply.Authentication, int32(0));
+export const AUTHENTICATION_OK = message(Reply.Authentication, int32(AuthRequest.Ok));
 
 /** The messages of a SCRAM login. The verifier is needed only from the second step on. */
 export class ScramDialogue {
@@ -91,8 +92,7 @@ export async function challengeMd5(attempt: Attempt, hash: string): Promise<bool
     throw new Refusal('08P01', 'invalid password packet size');
   }
   if (response.length === 1) throw new Refusal('28P01', 'empty password returned by client');
-  const digest = createHash('md5').update(hash.slice(3)).update(salt).digest('hex');
-  const expected = Buffer.from(`md5${digest}\0`);
+  const expected = Buffer.from(`${md5Response(hash, salt)}\0`);
   return response.length === expected.length && timingSafeEqual(response, expected);
 }
 

@@ -38,7 +38,6 @@ export interface DoorServices {
 export interface DoorSnapshot {
   readonly logins: readonly LoginCount[];
   readonly unfinished: number;
-  readonly cancels: number;
 }
 
 /** What a connection must give back when it closes. It is all that outlives the login. */
@@ -83,8 +82,7 @@ export class FrontDoor {
   }
 
   snapshot(): DoorSnapshot {
-    const { cancels } = this;
-    return { logins: this.outcomes.snapshot(), unfinished: this.unfinished.size, cancels };
+    return { logins: this.outcomes.snapshot(), unfinished: this.unfinished.size };
   }
 
   accept(socket: Socket): void {

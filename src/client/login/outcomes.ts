@@ -18,9 +18,9 @@ export interface LoginCount {
 
 const TIMED_OUT = '57014';
 
-export function timedOut(): Refusal {
+export function timedOut(what = 'the login did not finish'): Refusal {
   return new Refusal(TIMED_OUT, 'canceling authentication due to timeout', {
-    operatorNote: 'the login did not finish within listen.login_timeout',
+    operatorNote: `${what} within listen.login_timeout`,
   });
 }
 

@@ -1,12 +1,13 @@
 import { NO_BYTES } from '../../base/bytes.js';
 import type { Logger } from '../../base/log.js';
-import { Refusal } from '../../base/refusal.js';
+import type { Refusal } from '../../base/refusal.js';
 import type { Link, LinkAddresses } from '../../net/link.js';
 import { outbox } from '../../net/outbox.js';
 import { TransactionStatus } from '../../protocol/codes.js';
 import { backendKeyData, errorResponse, isFatal, readyForQuery } from '../../protocol/replies.js';
 import type { Client } from '../client.js';
 import type { Login } from '../login/login.js';
+import { timedOut } from '../login/outcomes.js';
 import type { Membership } from '../pools/membership.js';
 import type { RelayServices } from './serve.js';
 
@@ -98,10 +99,6 @@ export abstract class ConnectedClient {
 
   protected checkLoginDeadline(instant: number): void {
     if (this.phase !== 'starting' || instant < this.loginDeadline) return;
-    this.terminate(
-      new Refusal('57014', 'canceling authentication due to timeout', {
-        operatorNote: 'no server connection was to be had within listen.login_timeout',
-      }),
-    );
+    this.terminate(timedOut('no server connection was to be had'));
   }
 }

@@ -1,4 +1,5 @@
 import { Refusal } from '../../base/refusal.js';
+import { outbox } from '../../net/outbox.js';
 import { Frontend, HEADER_SIZE } from '../../protocol/codes.js';
 import type { FrameSink } from '../../protocol/framer.js';
 import { errorResponse } from '../../protocol/replies.js';
@@ -276,6 +277,9 @@ export class Forwarder implements FrameSink {
     const { lease } = this.client;
     if (lease.server && !lease.server.replies.awaitsCopyData && !lease.quiet(lease.server))
       return false;
+    // Having said goodbye, it sends nothing more, so there is no close of its own to wait for.
+    outbox.flush();
+    if (this.client.link.queuedBytes === 0) this.client.link.destroy();
     this.client.end();
     return true;
   }

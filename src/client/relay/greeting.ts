@@ -5,7 +5,7 @@ import { parameterStatus } from '../../protocol/replies.js';
 import { connectionLost, type ServerConnection } from '../../server/connection.js';
 import { replaceSettings } from '../../server/own-statements.js';
 import { spellingSql, withSpelling } from '../../session/apply.js';
-import type { Settings } from '../../session/settings.js';
+import { Settings } from '../../session/settings.js';
 import { connectOnlyPart, isPlainApplicationName } from '../../session/startup.js';
 import type { Membership, ServerRequest } from '../pools/membership.js';
 import { perScope } from './per-scope.js';
@@ -45,7 +45,9 @@ export async function greet(membership: Membership, startup: Settings): Promise<
   if (!isPlain) return greeting;
   const named = [['application_name', name] as const];
   return {
-    ...greeting,
+    connectOnly: greeting.connectOnly,
+    notices: greeting.notices,
+    learntAt: greeting.learntAt,
     defaults: greeting.defaults.with(named),
     reported: greeting.reported.with(named),
   };
@@ -128,6 +130,19 @@ class Borrower implements ServerRequest {
       membership.enqueue(this);
     });
   }
+}
+
+const encodedParameters = new WeakMap<Settings, Buffer>();
+
+/** A ParameterStatus for each. Most logins of a pool are told the same. */
+export function allParameters(present: Settings): Buffer {
+  let bytes = encodedParameters.get(present);
+  if (!bytes)
+    encodedParameters.set(
+      present,
+      (bytes = Buffer.concat(parameterChanges(Settings.NONE, present))),
+    );
+  return bytes;
 }
 
 /** A ParameterStatus for each of `present` that the client has not been told. */

@@ -10,7 +10,7 @@ import { Settings } from '../../session/settings.js';
 import type { Client, ClientState } from '../client.js';
 import type { Login } from '../login/login.js';
 import { ConnectedClient } from './connected-client.js';
-import { parameterChanges } from './greeting.js';
+import { allParameters } from './greeting.js';
 
 const CANCEL_WAIT_MS = 10_000;
 
@@ -54,11 +54,7 @@ export class ReplicationSession extends ConnectedClient implements Client {
     const backend = await this.membership.connectDedicated(parameters, this.leaving.signal, retire);
     if (this.phase === 'ended') return backend.link.end();
     this.backend = backend;
-    this.finishLogin(
-      ...backend.notices,
-      ...parameterChanges(Settings.NONE, Settings.of(backend.parameters)),
-      keyData,
-    );
+    this.finishLogin(...backend.notices, allParameters(Settings.of(backend.parameters)), keyData);
 
     const { traffic } = this.membership.pool;
     this.pipe(backend.link, this.link, backend.unread, (buffer, start, end) => {

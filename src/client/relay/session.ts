@@ -14,7 +14,7 @@ import type { Login } from '../login/login.js';
 import type { Membership } from '../pools/membership.js';
 import { ConnectedClient } from './connected-client.js';
 import { Forwarder } from './forwarder.js';
-import { greet, parameterChanges } from './greeting.js';
+import { allParameters, greet } from './greeting.js';
 import { Lease } from './lease.js';
 import type { Listening } from './listening.js';
 import { Meter, timeout } from './meter.js';
@@ -67,11 +67,7 @@ export class ClientSession extends ConnectedClient implements Client, LinkHandle
     session.connectOnly = greeting.connectOnly;
     session.settings = session.defaults = greeting.defaults;
     session.reported = greeting.reported;
-    this.finishLogin(
-      ...greeting.notices,
-      ...parameterChanges(Settings.NONE, session.reported),
-      keyData,
-    );
+    this.finishLogin(...greeting.notices, allParameters(session.reported), keyData);
     this.meter.rest();
     this.resumeInput();
     outbox.flush();
