@@ -53,7 +53,13 @@ function failover(name: string, ending: 'stop' | 'crash' | 'hang'): Fault {
         if (ending !== 'hang') host.relay.refuse();
       });
       // A link that another fault resumes must find the primary gone.
-      if (ending !== 'stop') await stopped;
+      if (ending !== 'stop') {
+        // Even a crash waits for connections whose startup packet is stalled.
+        const stopSevering = repeatedly(50, () => {
+          for (const { server } of host.relay.links) server.destroy();
+        });
+        await stopped.finally(stopSevering);
+      }
       return async () => {
         await stopped;
         await primary.destroy();
