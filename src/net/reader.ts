@@ -103,15 +103,19 @@ export class LinkReader implements LinkHandler {
   }
 
   private async fill(count: number): Promise<void> {
-    if (this.interruption) throw this.interruption;
+    this.throwIfInterrupted();
     while (this.size < count) {
       if (this.closure) throw this.closure;
       this.wanted = count;
       this.link.resume();
       await new Promise<void>((resolve) => (this.wake = resolve));
       this.wake = undefined;
-      if (this.interruption) throw this.interruption;
+      this.throwIfInterrupted();
     }
+  }
+
+  private throwIfInterrupted(): void {
+    if (this.interruption) throw this.interruption;
   }
 
   private joined(): Buffer {
