@@ -7,7 +7,7 @@ import { Convoy } from './convoy.js';
 import type { Rider } from './rider.js';
 
 /** While this many are under way, the next gathers riders, which is where the saving comes from. */
-const CONVOYS_BEFORE_GATHERING = 4;
+const CONVOYS_BEFORE_GATHERING = 2;
 /** It gathers for no longer than this, however slow those are. */
 const MAX_GATHERING_MS = 2;
 
