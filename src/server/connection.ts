@@ -37,6 +37,8 @@ export class ServerConnection {
   spent = false;
   /** `temp_buffers` can no longer be changed. */
   usedTemp = false;
+  /** It may remember values of sequences that an earlier client drew. */
+  mixedSequences = false;
 
   /** How much of the message that is being sent is still to come. */
   unsent = 0;
@@ -166,6 +168,7 @@ export class ServerConnection {
   forgetSession(): void {
     this.settings = Settings.NONE;
     this.statements.clear();
+    this.mixedSequences = false;
   }
 
   /** A holder is told, as of any other loss. Whatever is open is rolled back by the server. */

@@ -126,6 +126,31 @@ describe('currval and lastval', async () => {
     for (const statement of before) await two.query(statement);
     expect((await two.query(question)).error?.C).toBe('55000');
   });
+
+  test.each([
+    ['select 1', "select currval('b_id' || '_seq')"],
+    ["select setval('b_id_seq', 99, false)", "select currval('b_id_seq')"],
+  ])(
+    'nor after another insert and %s does %s, which then works for its own',
+    async (between, question) => {
+      const own = await startScenarios();
+      await own.sql('create table a (id serial); create table b (id serial)');
+      const [one, two] = [await own.via('shared'), await own.via('shared')];
+      const askAfterInsertInto = async (table: string) => {
+        await one.query('insert into b default values');
+        await two.query('begin');
+        const [[id]] = (await two.query(`insert into ${table} default values returning id`))
+          .rows as [[string]];
+        await two.query(between);
+        const answer = await two.query(question);
+        await two.query('rollback');
+        return { id, answer };
+      };
+      expect((await askAfterInsertInto('a')).answer.error?.C).toBe('55000');
+      const { id, answer } = await askAfterInsertInto('b');
+      expect(answer.rows).toEqual([[id]]);
+    },
+  );
 });
 
 test('idle servers do not block CREATE DATABASE ... TEMPLATE or DROP DATABASE', async () => {

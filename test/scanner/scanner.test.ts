@@ -29,7 +29,7 @@ test('each effect brings its mark', () => {
 test.each(["SELECT setval('s', 1)", 'TABLE pg_sequences', "SELECT pg_sequence_last_value('s')"])(
   '%s touches a sequence without an effect',
   (sql) => {
-    expect(scan(sql)).toMatchObject({ marks: Mark.SequenceValue, effects: [] });
+    expect(scan(sql)).toMatchObject({ marks: Mark.SequenceValue | Mark.SequenceLock, effects: [] });
   },
 );
 

@@ -1,16 +1,15 @@
 import { toText } from '../../base/bytes.js';
 import { Refusal } from '../../base/refusal.js';
 import type { ServerConnection } from '../../server/connection.js';
-import { runAside } from '../../server/own-statements.js';
 import { pinningCause } from '../../session/pins.js';
 import { Mark } from '../../session/scanner/findings.js';
-import { drawnHereSql } from '../../session/sequences.js';
 import { MAX_SETTINGS_BYTES } from '../../session/state.js';
 import { isOwnName, reservedName, unknownName } from '../../session/statement.js';
 import type { Suspect } from '../../session/suspect.js';
 import { MAX_SETTINGS } from '../../session/suspicions.js';
 import { Listening } from './listening.js';
 import { missingLiterals, prepareLiterals } from './literals.js';
+import { guardSequences } from './sequence-guard.js';
 import type { ClientSession } from './session.js';
 
 // What has to be checked or done before a marked statement may run.
@@ -92,21 +91,4 @@ export async function doGroundwork(
     client.lease.suspicions.marks |= Mark.Listen;
   }
   await client.listening?.prepareFor(server, effects);
-}
-
-/**
- * A server remembers the last value of each sequence, whoever drew it. Discarding those on every
- * change of client would waste cached values, so it is done only when someone is about to ask.
- */
-async function guardSequences(
-  client: ClientSession,
-  server: ServerConnection,
-  suspect: Suspect,
-): Promise<void> {
-  if (!server.atRest) {
-    const [row] = await runAside(server, drawnHereSql(suspect.effects));
-    if (row?.[0] === 't') return;
-  }
-  await runAside(server, 'DISCARD SEQUENCES');
-  client.lease.ownsSequences = true;
 }

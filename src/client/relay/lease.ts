@@ -102,6 +102,7 @@ export class Lease implements ServerHolder {
     server.holder = this;
     const previousClient = server.lastClientId;
     const wasLast = previousClient === client.id && this.lastServerId === server.id;
+    if (previousClient !== undefined && previousClient !== client.id) server.mixedSequences = true;
     server.lastClientId = client.id;
     this.lastServerId = server.id;
     this.settingUp = needsSetUp(client, server, previousClient, wasLast);

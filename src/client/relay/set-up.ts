@@ -8,6 +8,7 @@ import {
   resetSession,
   runMessages,
 } from '../../server/own-statements.js';
+import { discardsAhead, discardSequences } from './sequence-guard.js';
 import type { ClientSession } from './session.js';
 
 // `previousClient` had the server last. `wasLast` says that neither it nor this client has had
@@ -22,7 +23,8 @@ export function needsSetUp(
   return (
     !server.settings.equals(client.session.settings) ||
     (!wasLast && server.statements.literals.size > 0) ||
-    needsCleaning(client, previousClient)
+    needsCleaning(client, previousClient) ||
+    discardsAhead(client, server)
   );
 }
 
@@ -45,6 +47,7 @@ export async function setUp(
     literals.clear();
   }
   await restoreSettings(client, server, true);
+  if (discardsAhead(client, server)) await discardSequences(client, server);
 }
 
 /** `mayReset` says that the server holds nothing of this client's. */

@@ -36,6 +36,8 @@ export const Mark = {
   Discard: 1 << 17,
   /** A `needs-database` effect. */
   NeedsDatabase: 1 << 18,
+  /** `setval` or the like, which locks a sequence without drawing from it. */
+  SequenceLock: 1 << 19,
 } as const;
 
 /** A string literal's value, or the number of a bound parameter (1 for `$1`). */

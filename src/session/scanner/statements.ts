@@ -237,7 +237,7 @@ export class StatementReader implements TokenSink, Context {
 
   private notableName(name: Keyword): void {
     if (name === 'pg_temp') this.report.mark(Mark.TempUse);
-    if (SEQUENCE_LOCKERS.includes(name)) this.report.mark(Mark.SequenceValue);
+    if (SEQUENCE_LOCKERS.includes(name)) this.report.mark(Mark.SequenceValue | Mark.SequenceLock);
     if (name === 'pg_settings' && this.trail.beforeName === 'update' && this.runs) {
       this.record(READERS.settingsUpdate);
     }
