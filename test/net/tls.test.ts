@@ -139,7 +139,7 @@ describe('files', () => {
     [{ key_file: server.certFile }, /no unencrypted key/],
     [{ cert_file: server.keyFile }, /no certificate/],
     [{ ca_file: tempDir().write('empty.crt', '') }, /empty.crt: it holds no certificate/],
-    [{ cert_file: `${server.certFile}.missing` }, /ENOENT.*missing/],
+    [{ cert_file: `${server.certFile}.missing` }, /missing: no such file/],
     [{ ciphers: 'NONSENSE' }, /cipher/],
   ])('refuses %o', (change, message) => {
     expect(() => loadTlsIdentity(listenTls(server, change))).toThrow(message);
