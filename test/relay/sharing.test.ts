@@ -1,9 +1,10 @@
 import { once } from 'node:events';
 import { readFileSync } from 'node:fs';
 import { describe, expect, test } from 'vitest';
-import { frame, int32, msg, postgres, waitFor, type Wire } from '../support/index.js';
+import { frame, int16, int32, msg, postgres, waitFor, type Wire } from '../support/index.js';
 import { batch, run, startScenarios } from './scenario.js';
 
+const PG_BACKEND_PID = 2026;
 const { compare, via, direct, sql, login, proxy } = await startScenarios();
 await sql('create table t (n int)');
 const active = (text: string) =>
@@ -36,6 +37,17 @@ test('a batch that ends in Flush keeps its server', async () => {
   await queued();
   await one.exchange(msg.sync());
   expect((await two.readUntil()).rows).toEqual([['1']]);
+});
+
+test.each([
+  ['a Query', msg.query('select 1')],
+  ['an empty Query', msg.query('')],
+  ['a FunctionCall', frame('F', int32(PG_BACKEND_PID), int16(0), int16(0), int16(0))],
+])('%s inside a batch leaves the next client a sound server', async (_name, inside) => {
+  const wire = await via('shared');
+  await wire.exchange(...run('select 1'), ...run('select 2'), inside, msg.sync());
+  expect((await wire.readUntil()).status).toBe('I');
+  expect((await (await via('shared')).query('select 3')).rows).toEqual([['3']]);
 });
 
 describe('COPY', async () => {

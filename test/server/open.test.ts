@@ -158,6 +158,9 @@ describe('logging in', () => {
   });
 });
 
+/** `ssl_max_protocol_version` came with PostgreSQL 12. */
+const canLimitTlsVersion = (await postgres.majorVersion()) >= 12;
+
 describe('tls.mode', () => {
   test.each([
     ['disable', app, false],
@@ -177,9 +180,14 @@ describe('tls.mode', () => {
     async (mode) => {
       const encrypted = 'SELECT ssl::text FROM pg_stat_ssl WHERE pid = pg_backend_pid()';
       async function compare(login: Login, root: string | undefined) {
-        const env = { PGSSLMODE: mode, PGSSLROOTCERT: root ?? `${ca_file}.missing` };
-        const expected = (await psql(server, login, encrypted, { env })).stdout.trim();
-        const actual = await open(server, login, { tls: { mode, ca_file: root } }).then(
+        const PGSSLROOTCERT = root ?? `${ca_file}.missing`;
+        const env = { PGSSLMODE: mode, PGSSLROOTCERT, PGHOSTADDR: server.host };
+        // By name, since libpq reads a certificate's addresses only from version 15 on.
+        const named = { host: 'a.db.test', port: server.port };
+        const expected = (await psql(named, login, encrypted, { env })).stdout.trim();
+        const actual = await open(server, login, {
+          tls: { mode, ca_file: root, server_name: named.host },
+        }).then(
           ({ addresses }) => String(addresses.tls !== undefined),
           () => '',
         );
@@ -212,7 +220,7 @@ describe('tls.mode', () => {
     },
   );
 
-  test('min_version and ciphers', async () => {
+  test.runIf(canLimitTlsVersion)('min_version and ciphers', async () => {
     const old = await startPostgres({
       tls: makeCertificate(),
       settings: { ssl_max_protocol_version: 'TLSv1.2' },

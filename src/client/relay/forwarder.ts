@@ -177,6 +177,8 @@ export class Forwarder implements FrameSink {
 
     const server = lease.server!;
     lease.probeFailed = false;
+    // After a Query or FunctionCall in a batch, PostgreSQL 18 can say that it is idle when it is not.
+    if (server.replies.batchOpen && type !== Frontend.Sync && endsInReady(type)) lease.dirty = true;
     client.meter.startQuery();
     if (!this.requests.send(server, this.findings, buffer, start, end, size)) {
       return lease.verdict !== undefined && !lease.busy && this.refuse(server, type);
