@@ -155,6 +155,19 @@ test('a cancel request waits until it cannot hit a neighbour', async () => {
   expect((await riders[0].readUntil()).rows).toEqual([['40']]);
 });
 
+test('nobody joins a read that is under way', async () => {
+  const newcomer = await via('shared');
+  const { riders, act, unlock } = await convoy(43, 'wait');
+  await waitFor(blocked);
+  const before = await multiplexed();
+  newcomer.send(act(44, ''));
+  await waitFor(async () => (await waiting()) === 1);
+  expect(await multiplexed()).toBe(before);
+  await unlock();
+  expect((await riders[0].readUntil()).rows).toEqual([['43']]);
+  expect((await newcomer.readUntil()).rows).toEqual([['44']]);
+});
+
 test('the last one left can be cancelled', async () => {
   const { riders } = await convoy(45, '', 'wait');
   await riders[0].readUntil();
