@@ -1,4 +1,5 @@
 import { setFlagsFromString } from 'node:v8';
+import { hasNodeOption } from './node-options.js';
 
 /**
  * V8 sizes its heap for programs whose data grows, and a burst of logins leaves tens of MB behind.
@@ -6,8 +7,7 @@ import { setFlagsFromString } from 'node:v8';
  * An operator's own flags for the heap's growth stand.
  */
 export function keepHeapSmall(): void {
-  const options = [...process.execArgv, process.env.NODE_OPTIONS].join(' ');
-  if (/semi.space|heap.growing/.test(options)) return;
+  if (hasNodeOption(/semi.space|heap.growing/)) return;
   setFlagsFromString('--semi-space-growth-factor=1');
   setFlagsFromString('--heap-growing-percent=25');
 }
