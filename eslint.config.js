@@ -2,33 +2,40 @@ import js from '@eslint/js';
 import { defineConfig } from 'eslint/config';
 import globals from 'globals';
 import tseslint from 'typescript-eslint';
+import noForeignFieldWrite from './tools/lint/no-foreign-field-write.js';
 
 // A layer may import only the layers after it.
 const layers = [
   'cli',
+  'top',
+  'doctor',
+  'import',
   'app',
   'cluster',
   'admin',
   'observe',
-  'client',
+  'relay',
+  'login',
+  'pools',
+  'clients',
+  'activity',
   'auth',
-  'pool',
+  'catalog',
+  'budget',
+  'hosts',
   'server',
   'session',
+  'sql',
   'net',
   'protocol',
   'scram',
   'config',
   'base',
 ];
-const socketFree = new Set(['session', 'protocol', 'scram']);
+const socketFree = new Set(['activity', 'session', 'sql', 'protocol', 'scram']);
 
-// The same goes for the folders of client/relay, and none may import the files above them.
-const relayLayers = ['requests', 'multiplex', 'lease', 'upkeep', 'listen', 'common'];
-const relayWithClock = new Set(['multiplex', 'common']);
-
-const onlyBelow = (folder, order, also) => ({
-  regex: `^(\\.\\./)+(${[also, ...order.slice(0, order.indexOf(folder)).map((above) => `${above}/`)].join('|')})`,
+const onlyBelow = (folder) => ({
+  regex: `^(\\.\\./)+(${['main\\.js', ...layers.slice(0, layers.indexOf(folder)).map((above) => `${above}/`)].join('|')})`,
   message: `${folder}/ may import only the layers below it.`,
 });
 const noSockets = (folder) => ({
@@ -40,23 +47,9 @@ const restrict = (path, ...patterns) => ({
   rules: { 'no-restricted-imports': ['error', { patterns: patterns.filter(Boolean) }] },
 });
 
-const importOrder = [
-  ...layers.map((layer) =>
-    restrict(
-      layer,
-      onlyBelow(layer, layers, 'main\\.js'),
-      socketFree.has(layer) && noSockets(layer),
-    ),
-  ),
-  ...relayLayers.map((layer) =>
-    restrict(
-      `client/relay/${layer}`,
-      onlyBelow('client', layers, 'main\\.js'),
-      onlyBelow(layer, relayLayers, '(?<=^\\.\\./)[\\w-]+\\.js'),
-      !relayWithClock.has(layer) && noSockets(layer),
-    ),
-  ),
-];
+const importOrder = layers.map((layer) =>
+  restrict(layer, onlyBelow(layer), socketFree.has(layer) && noSockets(layer)),
+);
 
 export default defineConfig(
   { ignores: ['dist', '.cache'] },
@@ -70,6 +63,11 @@ export default defineConfig(
     rules: {
       '@typescript-eslint/explicit-function-return-type': ['error', { allowExpressions: true }],
     },
+  },
+  {
+    files: ['src/**/*.ts'],
+    plugins: { local: { rules: { 'no-foreign-field-write': noForeignFieldWrite } } },
+    rules: { 'local/no-foreign-field-write': 'error' },
   },
   importOrder,
 );

@@ -1,4 +1,16 @@
 import { defineConfig } from 'vitest/config';
+import { BaseSequencer, type TestSpecification } from 'vitest/node';
+
+const SLOW_FILE =
+  /\/(faults|differential|simulation)\/|\/(crowds|fresh-clone|package|docker|bench)\.test/;
+
+/** Vitest starts with the largest files. These are small and slow, and would end a run alone. */
+class SlowFilesFirst extends BaseSequencer {
+  override async sort(files: TestSpecification[]): Promise<TestSpecification[]> {
+    const rank = ({ moduleId }: TestSpecification): number => (SLOW_FILE.test(moduleId) ? 0 : 1);
+    return (await super.sort(files)).toSorted((one, other) => rank(one) - rank(other));
+  }
+}
 
 const shared = {
   globalSetup: 'test/support/setup/global.ts',
@@ -10,8 +22,9 @@ const shared = {
 
 export default defineConfig({
   test: {
-    // Most tests wait on other processes, so two files at once suit even a small machine.
-    maxWorkers: Number(process.env.TEST_WORKERS ?? 2),
+    // Tests spend much of their time waiting, so three files at once suit even two cores.
+    maxWorkers: Number(process.env.TEST_WORKERS ?? 3),
+    sequence: { sequencer: SlowFilesFirst },
     projects: [
       {
         test: {

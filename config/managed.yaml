@@ -1,6 +1,7 @@
 # yaml-language-server: $schema=scrampool.schema.json
 
 # A managed PostgreSQL that lets nobody read pg_authid, so verifiers come from a file.
+# If the proxy may see each password once, `auth: { learn: true }` replaces the whole auth section.
 # `scrampool hash --role NAME` prints the ALTER ROLE statement and the file's line for each role.
 
 databases:
@@ -17,5 +18,5 @@ auth:
     user: scrampool_auth
     password_file: secrets/scrampool_auth
     status_only: true
-  # Make it with `openssl rand -hex 32`, and give every replica the same one.
+  # Make it with `openssl rand -hex 32`, and give every instance the same one.
   mock_secret_file: secrets/mock

@@ -16,10 +16,10 @@ clusters:
   main:
     # scrampool learns which is the primary, and follows a failover.
     hosts: [db1.internal, db2.internal, db3.internal]
-    # With a ca_file, the server's certificate and name are verified.
+    # With a ca_file, the host's certificate and name are verified.
     tls:
       ca_file: tls/ca.crt
-    # Per host and per replica. Keep the sum over all replicas under max_connections.
+    # Per host and per instance. Keep the sum over all instances under max_connections.
     max_server_connections: 150
     max_lag: 10s
 

@@ -31,7 +31,30 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: 'Clients of {{ $labels.database }} wait {{ $value | humanizeDuration }} for a server.'
-          description: The pool is paused, too small, or held by slow transactions or pins.
+          description: Unless the database is paused, SHOW ACTIVITY names what holds the pool.
+
+      - alert: ScrampoolIdleTransaction
+        expr: scrampool_longest_idle_in_transaction_seconds > 300
+        labels: { severity: warning }
+        annotations:
+          summary: 'A client of {{ $labels.database }} has been idle in a transaction for {{ $value | humanizeDuration }}.'
+          description: It keeps its locks and a server connection. SHOW ACTIVITY names it, and KILL_CLIENT ends it.
+
+      - alert: ScrampoolPaused
+        expr: scrampool_database_paused == 1
+        for: 5m
+        labels: { severity: critical }
+        annotations:
+          summary: '{{ $labels.database }} is still paused on {{ $labels.instance }}.'
+          description: Its clients queue until RESUME, and fail after pool.wait_timeout.
+
+      - alert: ScrampoolStatementBlocked
+        expr: scrampool_blocked_statements > 0
+        for: 1h
+        labels: { severity: warning }
+        annotations:
+          summary: '{{ $labels.instance }} still refuses a statement.'
+          description: SHOW BLOCKED lists it. UNBLOCK ends the block, and so does a restart.
 
       - alert: ScrampoolPoolPinned
         expr: scrampool_pinned_servers / (scrampool_pool_size > 0) > 0.5
@@ -94,7 +117,7 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: 'A process of {{ $labels.instance }} is busy {{ $value | humanizePercentage }} of the time.'
-          description: Add workers or replicas.
+          description: Add workers or instances.
 
       - alert: ScrampoolLogLinesLost
         expr: increase(scrampool_log_lines_dropped_total{reason="stalled"}[10m]) > 0

@@ -1,3 +1,4 @@
+import { parseArgs } from 'node:util';
 import { stringify } from 'yaml';
 import { Cluster } from './postgres/cluster.js';
 import { ensurePostgres } from './postgres/install.js';
@@ -14,6 +15,7 @@ async function preferably(port: number): Promise<number> {
 }
 
 await runScript(async (defer) => {
+  const { values: flags } = parseArgs({ options: { standby: { type: 'boolean' } } });
   const bindir = ensurePostgres();
   console.log(`Building scrampool, and starting a throwaway PostgreSQL from ${bindir}.`);
   const [server] = await Promise.all([Cluster.create(bindir), build()]);
@@ -22,6 +24,11 @@ await runScript(async (defer) => {
   // The password is random, since any user of this machine can reach the port.
   const { user, password } = await server.createRole({ user: 'demo' });
   const database = await server.createDatabase({ name: 'demo', owner: user });
+  const standby = flags.standby ? await Cluster.create(bindir, { standbyOf: server }) : undefined;
+  defer(() => standby?.destroy());
+  const entry = standby
+    ? { hosts: [server, standby].map(({ host, port }) => `${host}:${port}`), target: 'split' }
+    : { host: server.host, port: server.port };
 
   const listen = { host: LOOPBACK, port: await preferably(6432) };
   const http = { host: LOOPBACK, port: await preferably(9930) };
@@ -30,7 +37,7 @@ await runScript(async (defer) => {
   const config = {
     listen,
     http,
-    databases: { '*': { host: server.host, port: server.port } },
+    databases: { '*': entry },
     auth: { query: server.lookup },
     admin: { users: [user] },
     log: { format: 'text' },
@@ -46,11 +53,16 @@ await runScript(async (defer) => {
   });
   const psql = which('psql') ? 'psql' : server.program('psql');
   const url = `postgres://${user}:${password}@${listen.host}:${listen.port}`;
+  const split = `
+Reads run on a standby at port ${standby?.port}, and still see every write. SHOW HOSTS has each host's share.
+`;
   console.log(`
 Logged in as ${proof.trim()} with SCRAM, through a proxy that was never given that password.
-
+${standby ? split : ''}
   Connect   ${psql} ${url}/${database}
-  Console   ${psql} ${url}/scrampool -c 'SHOW POOLS'
+  Console   ${psql} ${url}/scrampool -c 'SHOW ${standby ? 'HOSTS' : 'POOLS'}'
+  Top       node ${MAIN} top ${url}
+  Status    http://${http.host}:${http.port}/
   Metrics   http://${http.host}:${http.port}/metrics
   Settings  ${file}
 

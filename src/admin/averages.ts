@@ -1,9 +1,12 @@
-import { type Snapshot, type TrafficTotals, add, combine } from '../observe/snapshot.js';
+// The figures of SHOW STATS. `Averages` keeps two earlier samples of the totals, to divide by time.
+
+import { type Snapshot, add, combine } from '../observe/snapshot.js';
+import type { TrafficTotals } from '../pools/stats.js';
 
 /** A sample is taken this often, and averages reach back to the one before last. */
 export const SAMPLE_INTERVAL_MS = 30_000;
 
-export interface Activity {
+export interface StatsFigures {
   readonly assignments: number;
   readonly transactions: number;
   readonly queries: number;
@@ -19,18 +22,17 @@ export interface Activity {
 
 export interface DatabaseStats {
   readonly database: string;
-  readonly total: Activity;
+  readonly total: StatsFigures;
   /** What happened in the last `seconds`. */
-  readonly recent: Activity;
+  readonly recent: StatsFigures;
   readonly seconds: number;
 }
 
 interface Sample {
   readonly instant: number;
-  readonly totals: ReadonlyMap<string, Activity>;
+  readonly totals: ReadonlyMap<string, StatsFigures>;
 }
 
-/** Remembers earlier totals, from which SHOW STATS works out its averages. */
 export class Averages {
   private older: Sample;
   private newer: Sample;
@@ -49,7 +51,7 @@ export class Averages {
     return [...totalsOf(snapshot)].map(([database, total]) => {
       const earlier = this.older.totals.get(database);
       const recent = { ...total };
-      for (const key of Object.keys(recent) as (keyof Activity)[]) {
+      for (const key of Object.keys(recent) as (keyof StatsFigures)[]) {
         recent[key] -= earlier?.[key] ?? 0;
       }
       return { database, total, recent, seconds };
@@ -57,12 +59,12 @@ export class Averages {
   }
 }
 
-function totalsOf({ traffic }: Snapshot): Map<string, Activity> {
+function totalsOf({ traffic }: Snapshot): Map<string, StatsFigures> {
   const merged = combine(traffic, ({ database }) => database, add);
-  return new Map(merged.map((each) => [each.database, activityOf(each)]));
+  return new Map(merged.map((each) => [each.database, figuresOf(each)]));
 }
 
-function activityOf(traffic: TrafficTotals): Activity {
+function figuresOf(traffic: TrafficTotals): StatsFigures {
   return {
     assignments: traffic.assignments,
     transactions: traffic.transactions.count,

@@ -1,5 +1,8 @@
-import { Refusal } from '../base/refusal.js';
-import { type Token, syntaxError, tokenize } from './tokens.js';
+// The console's grammar. `parseCommands` turns a text into commands, which are plain data.
+
+import type { BlockedQuery } from '../activity/block-list.js';
+import { PgError } from '../base/errors.js';
+import { parseFingerprint } from '../sql/fingerprint.js';
 
 export type ShutdownMode = 'now' | 'wait_for_servers' | 'wait_for_clients';
 
@@ -10,12 +13,16 @@ export type Order =
       readonly database: string | undefined;
     }
   | { readonly kind: 'disable' | 'enable'; readonly database: string }
-  | { readonly kind: 'kill_client'; readonly id: number }
+  | { readonly kind: 'kill_client' | 'cancel_client'; readonly id: number }
+  | { readonly kind: 'kill_user'; readonly role: string }
+  | ({ readonly kind: 'block' } & BlockedQuery)
+  | { readonly kind: 'unblock'; readonly fingerprint: number }
   | { readonly kind: 'invalidate'; readonly role: string | undefined };
 
 /** What the console asks of the proxy as a whole. Plain data, so that it can leave a worker. */
 export type ProxyCommand =
-  | Order
+  | Exclude<Order, { kind: 'block' }>
+  | { readonly kind: 'block'; readonly fingerprint: number }
   | { readonly kind: 'show'; readonly name: string }
   | { readonly kind: 'set'; readonly key: string; readonly value: string }
   | { readonly kind: 'reload' }
@@ -34,9 +41,13 @@ export const USAGE = {
   WAIT_CLOSE: ['WAIT_CLOSE [db]', 'wait until the connections marked for closing are gone'],
   KILL: ['KILL [db]', 'drop clients and servers now; new clients wait for RESUME'],
   KILL_CLIENT: ['KILL_CLIENT id', 'drop one client, by its id in SHOW CLIENTS'],
+  CANCEL_CLIENT: ['CANCEL_CLIENT id', "cancel one client's statement, and keep its session"],
+  KILL_USER: ['KILL_USER role', 'drop every client of a role'],
+  BLOCK: ['BLOCK fingerprint', 'refuse a statement, by its fingerprint in SHOW QUERIES'],
+  UNBLOCK: ['UNBLOCK fingerprint', 'allow the statement again'],
   INVALIDATE: ['INVALIDATE [role]', 'forget cached credentials'],
   RELOAD: ['RELOAD', 'reread the configuration and the files that it names'],
-  SET: ['SET key = value', 'change a setting until the next reload'],
+  SET: ['SET [databases.NAME. | users.NAME.]key = value', 'change a setting until the next reload'],
   SHUTDOWN: [
     'SHUTDOWN [WAIT_FOR_SERVERS | WAIT_FOR_CLIENTS]',
     'exit now, after open transactions, or after clients have left',
@@ -46,7 +57,7 @@ export const USAGE = {
 const TRANSACTION_VERBS = new Set(['BEGIN', 'START', 'COMMIT', 'END', 'ROLLBACK', 'ABORT']);
 const MAX_ECHOED_LENGTH = 64;
 
-/** Throws a Refusal unless every statement of the text is a command. */
+/** Throws a PgError unless every statement of the text is a command. */
 export function parseCommands(text: string): Command[] {
   return tokenize(text).map(([first, ...rest]) => {
     const verb = keyword(first) ?? '';
@@ -56,7 +67,7 @@ export function parseCommands(text: string): Command[] {
       throw syntaxError(`wrong use of ${verb}`, `Usage: ${USAGE[verb as keyof typeof USAGE][0]}`);
     }
     if (TRANSACTION_VERBS.has(verb)) {
-      throw new Refusal('0A000', 'the console has no transactions', {
+      throw new PgError('0A000', 'the console has no transactions', {
         hint: "Turn on the driver's autocommit.",
       });
     }
@@ -70,7 +81,7 @@ export function parseCommands(text: string): Command[] {
   });
 }
 
-function parseArguments(verb: string, tokens: Token[]): Command | undefined {
+function parseArguments(verb: string, tokens: CommandToken[]): Command | undefined {
   if (verb === 'SET') return parseSet(tokens);
   if (verb === 'DEALLOCATE' && tokens.length === 2 && keyword(tokens[0]) === 'PREPARE') {
     return parseArguments(verb, tokens.slice(1));
@@ -94,7 +105,18 @@ function parseArguments(verb: string, tokens: Token[]): Command | undefined {
     case 'ENABLE':
       return name === undefined ? undefined : { kind: lowerCase(verb), database: name };
     case 'KILL_CLIENT':
-      return /^\d{1,15}$/.test(name ?? '') ? { kind: 'kill_client', id: Number(name) } : undefined;
+    case 'CANCEL_CLIENT':
+      return /^\d{1,15}$/.test(name ?? '')
+        ? { kind: lowerCase(verb), id: Number(name) }
+        : undefined;
+    case 'KILL_USER':
+      return name === undefined ? undefined : { kind: 'kill_user', role: name };
+    case 'BLOCK':
+    case 'UNBLOCK': {
+      const fingerprint = parseFingerprint(name ?? '');
+      // Zero is the fingerprint of whatever has no text, such as an empty query.
+      return fingerprint ? { kind: lowerCase(verb), fingerprint } : undefined;
+    }
     case 'INVALIDATE':
       return { kind: 'invalidate', role: name };
     case 'RELOAD':
@@ -108,26 +130,93 @@ function parseArguments(verb: string, tokens: Token[]): Command | undefined {
   }
 }
 
-function parseShutdown(token: Token | undefined): Command | undefined {
+function parseShutdown(token: CommandToken | undefined): Command | undefined {
   if (!token) return { kind: 'shutdown', mode: 'now' };
   const mode = keyword(token);
   if (mode !== 'WAIT_FOR_SERVERS' && mode !== 'WAIT_FOR_CLIENTS') return undefined;
   return { kind: 'shutdown', mode: lowerCase(mode) };
 }
 
-function parseSet([key, sign, value, extra]: Token[]): Command | undefined {
-  if (!key || !sign || !value || extra || key.kind === 'equals' || value.kind === 'equals') {
-    return undefined;
-  }
-  if (sign.kind !== 'equals' && keyword(sign) !== 'TO') return undefined;
-  const name = key.kind === 'word' ? key.text.toLowerCase() : key.text;
-  return { kind: 'set', key: name, value: value.text };
+/** The key may have a quoted name inside it: `SET databases."my db".pool.size = 5`. */
+function parseSet(tokens: CommandToken[]): Command | undefined {
+  const [sign, value] = tokens.slice(-2);
+  const parts = tokens.slice(0, -2);
+  if (parts.length === 0 || value!.kind === 'equals') return undefined;
+  if (sign!.kind !== 'equals' && keyword(sign) !== 'TO') return undefined;
+  const [first, name, last] = parts;
+  const hasQuotedName =
+    parts.length === 3 &&
+    name!.kind === 'name' &&
+    first!.text.endsWith('.') &&
+    last!.text.startsWith('.');
+  if (first!.kind === 'equals' || (parts.length > 1 && !hasQuotedName)) return undefined;
+  const key = parts.map(({ text }) => text).join('');
+  // The name of a database or a role keeps its case, as in the other commands.
+  const keepsCase = first!.kind !== 'word' || /^(databases|users)\./i.test(key);
+  return { kind: 'set', key: keepsCase ? key : key.toLowerCase(), value: value!.text };
 }
 
-function keyword(token: Token | undefined): string | undefined {
+function keyword(token: CommandToken | undefined): string | undefined {
   return token?.kind === 'word' ? token.text.toUpperCase() : undefined;
 }
 
 function lowerCase<Word extends string>(word: Word): Lowercase<Word> {
   return word.toLowerCase() as Lowercase<Word>;
+}
+
+interface CommandToken {
+  /** `word` is bare, `name` was in double quotes and `string` in single quotes. */
+  readonly kind: 'word' | 'name' | 'string' | 'equals';
+  readonly text: string;
+}
+
+const SPACE_OR_LINE_COMMENT = /\s+|--[^\r\n]*/y;
+const WORD = /[^\s;='"]+/y;
+
+/** Splits a text into its non-empty statements. A bare word keeps its case, as in PgBouncer. */
+function tokenize(text: string): CommandToken[][] {
+  const statements: CommandToken[][] = [[]];
+  let at = 0;
+  const take = (pattern: RegExp): string | undefined => {
+    pattern.lastIndex = at;
+    const found = pattern.exec(text)?.[0];
+    at += found?.length ?? 0;
+    return found;
+  };
+
+  while (at < text.length) {
+    if (take(SPACE_OR_LINE_COMMENT) !== undefined) continue;
+    const tokens = statements.at(-1)!;
+    const first = text[at]!;
+    if (text.startsWith('/*', at)) {
+      at = text.indexOf('*/', at + 2) + 2;
+      if (at < 2) throw syntaxError('unterminated /* comment');
+    } else if (first === '"' || first === "'") {
+      const end = closingQuote(text, at);
+      const content = text.slice(at + 1, end).replaceAll(first + first, first);
+      tokens.push({ kind: first === '"' ? 'name' : 'string', text: content });
+      at = end + 1;
+    } else if (first === ';') {
+      statements.push([]);
+      at++;
+    } else if (first === '=') {
+      tokens.push({ kind: 'equals', text: first });
+      at++;
+    } else {
+      tokens.push({ kind: 'word', text: take(WORD)! });
+    }
+  }
+  return statements.filter((tokens) => tokens.length > 0);
+}
+
+function closingQuote(text: string, opening: number): number {
+  const quote = text[opening]!;
+  let at = text.indexOf(quote, opening + 1);
+  while (at >= 0 && text[at + 1] === quote) at = text.indexOf(quote, at + 2);
+  if (at < 0) throw syntaxError(`unterminated ${quote} quote`);
+  return at;
+}
+
+export function syntaxError(message: string, hint = 'SHOW HELP lists the commands.'): PgError {
+  return new PgError('42601', message, { hint });
 }

@@ -1,6 +1,7 @@
-import { type ByteString, toByteString, toText } from '../base/bytes.js';
-import { MAX_NAME_BYTES } from '../base/names.js';
-import { Refusal } from '../base/refusal.js';
+// The few of PostgreSQL's settings that drivers expect of any server, for one console session.
+
+import { MAX_NAME_BYTES, toByteString, toText, type ByteString } from '../base/bytes.js';
+import { PgError } from '../base/errors.js';
 import { VERSION } from '../base/version.js';
 import { parameterStatus } from '../protocol/replies.js';
 import type { ProxyCommand } from './command.js';
@@ -21,7 +22,6 @@ const IRRELEVANT = new Set(['extra_float_digits', 'datestyle', 'timezone', 'inte
 
 const DONE: Result = { rows: [], warnings: [] };
 
-/** The few of PostgreSQL's settings that drivers expect of any server, for one console session. */
 export class DriverSettings {
   applicationName: ByteString;
 
@@ -54,7 +54,7 @@ export class DriverSettings {
     const fixed = this.find(name)?.[1];
     if (fixed === undefined) return undefined;
     if (value.replace('-', '').toLowerCase() === fixed.toLowerCase()) return DONE;
-    throw new Refusal('0A000', `on the console, ${name} is always ${fixed}`);
+    throw new PgError('0A000', `on the console, ${name} is always ${fixed}`);
   }
 
   private find(name: string): [string, ByteString] | undefined {

@@ -1,17 +1,19 @@
+// The console's rows on the wire: `rowDescription` and `dataRow`, in text or binary format.
+
 import { toByteString } from '../base/bytes.js';
 import { Reply } from '../protocol/codes.js';
 import { int16, int32, message } from '../protocol/message.js';
 
-export type ColumnType = 'text' | 'int4' | 'int8' | 'numeric';
+export type ColumnType = 'text' | 'int4' | 'int8' | 'numeric' | 'float8';
 
 export interface Column {
   readonly name: string;
   readonly type: ColumnType;
 }
 
-/** Numbers are sent as whole numbers. */
-export type Value = string | number | null;
-export type Row = readonly Value[];
+/** A number is rounded to a whole one, except in a `float8` column. */
+export type Cell = string | number | null;
+export type Row = readonly Cell[];
 
 export interface Result {
   readonly rows: readonly Row[];
@@ -23,6 +25,7 @@ const TYPES: Readonly<Record<ColumnType, { oid: number; size: number }>> = {
   int4: { oid: 23, size: 4 },
   int8: { oid: 20, size: 8 },
   numeric: { oid: 1700, size: -1 },
+  float8: { oid: 701, size: 8 },
 };
 const MAX_INT4 = 2 ** 31 - 1;
 const NUMERIC_BASE = 10_000n;
@@ -53,7 +56,8 @@ export function dataRow(row: Row, columns: readonly Column[], binary: readonly b
 }
 
 function encode(value: string | number, type: ColumnType, binary: boolean): Buffer {
-  if (type === 'text') return Buffer.from(String(value));
+  if (type === 'text' || (type === 'float8' && !binary)) return Buffer.from(String(value));
+  if (type === 'float8') return binaryFloat(Number(value));
   const whole = Math.round(Number(value));
   const integer = BigInt(type === 'int4' ? Math.min(whole, MAX_INT4) : whole);
   if (!binary) return Buffer.from(String(integer));
@@ -61,6 +65,12 @@ function encode(value: string | number, type: ColumnType, binary: boolean): Buff
   if (type === 'numeric') return binaryNumeric(integer);
   const bytes = Buffer.alloc(8);
   bytes.writeBigInt64BE(integer);
+  return bytes;
+}
+
+function binaryFloat(value: number): Buffer {
+  const bytes = Buffer.alloc(8);
+  bytes.writeDoubleBE(value);
   return bytes;
 }
 

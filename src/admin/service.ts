@@ -1,25 +1,14 @@
-import type { Config } from '../config/model.js';
-import type { LinkAddresses } from '../net/link.js';
-import type { PoolKey, Snapshot } from '../observe/snapshot.js';
-import type { Order } from './command.js';
+// What the console needs from whatever serves the clients, be it one process or several workers.
 
-/** A client or a server. Times are milliseconds since 1970. */
-export interface ConnectionEntry extends PoolKey {
-  readonly id: number | undefined;
-  readonly worker: number;
-  readonly state: string;
-  readonly replication: 'none' | 'physical' | 'logical';
-  readonly addresses: Partial<LinkAddresses>;
-  readonly connectedAt: number;
-  readonly requestedAt: number;
-  readonly waitMs: number;
-  readonly closeNeeded: boolean;
-  /** The id of the connection on the other side. */
-  readonly linkedId: number | undefined;
-  readonly processId: number | undefined;
-  readonly applicationName: string;
-  readonly preparedStatements: number;
-}
+import type { ApplicationEntry } from '../activity/applications.js';
+import type { BlockedEntry } from '../activity/block-list.js';
+import type { QueryEntry } from '../activity/query-stats.js';
+import type { Config } from '../config/model.js';
+import type { ActivityEntry, OverdueEntry } from '../observe/activity.js';
+import type { Snapshot } from '../observe/snapshot.js';
+import type { ConnectionSnapshot } from '../pools/snapshot.js';
+import type { PoolKey } from '../pools/stats.js';
+import type { Order } from './command.js';
 
 export interface PinEntry extends PoolKey {
   readonly clientId: number;
@@ -27,9 +16,12 @@ export interface PinEntry extends PoolKey {
   readonly reason: string;
   readonly since: number;
   readonly serverProcessId: number | undefined;
+  /** Of the statement that pinned. */
+  readonly fingerprint: number | undefined;
+  readonly query: string | undefined;
 }
 
-export interface CredentialEntry {
+export interface CredentialListing {
   readonly role: string;
   readonly server: string;
   readonly source: string | undefined;
@@ -46,18 +38,24 @@ export interface PeerEntry {
 
 /** The lists that are too long, or too rarely wanted, to be in every snapshot. */
 export interface Listings {
-  readonly clients: ConnectionEntry;
-  readonly servers: ConnectionEntry;
+  readonly clients: ConnectionSnapshot;
+  readonly servers: ConnectionSnapshot;
   readonly pins: PinEntry;
-  readonly credentials: CredentialEntry;
+  readonly credentials: CredentialListing;
   readonly peers: PeerEntry;
+  readonly activity: ActivityEntry;
+  readonly overdue: OverdueEntry;
+  readonly queries: QueryEntry;
+  readonly applications: ApplicationEntry;
+  readonly blocked: BlockedEntry;
 }
 
 /**
  * What a drain does about the clients that it finds: nothing; close each when it is between
- * transactions; or also close those at once that are queued for a server.
+ * transactions; or, as PgBouncer does at INT, also close those at once that are queued for a server,
+ * and wait for the session-mode clients that have one.
  */
-export type DrainMode = 'leave' | 'close_idle' | 'close_idle_and_queued';
+export type DrainMode = 'leave' | 'close_idle' | 'wait_for_servers';
 
 /**
  * Whatever serves the clients: one process, or all the workers as one. Only plain data goes in and
@@ -66,7 +64,7 @@ export type DrainMode = 'leave' | 'close_idle' | 'close_idle_and_queued';
 export interface Service {
   snapshot(): Promise<Snapshot>;
   list<Kind extends keyof Listings>(kind: Kind): Promise<Listings[Kind][]>;
-  /** Resolves when the order has had its effect: to false if it names a client that is not there. */
+  /** Resolves when the order has had its effect: to false if the client, role or block that it names is not there. */
   carryOut(order: Order): Promise<boolean>;
   /** Does all of a reload that can fail, and changes nothing. `commit` or `abandon` follows. */
   prepare(config: Config): Promise<void>;

@@ -1,18 +1,20 @@
+// One connection to the console. `ConsoleSession` reads its messages, has protocol.ts answer them, and
+// passes each command to `Execute`, which may run in the workers' parent.
+
 import { setImmediate as nextTurn } from 'node:timers/promises';
 import type { WatchedSession } from '../auth/credentials.js';
 import type { ByteString } from '../base/bytes.js';
 import { now } from '../base/clock.js';
+import { asPgError, PgError } from '../base/errors.js';
 import type { Logger } from '../base/log.js';
-import { Refusal, asRefusal } from '../base/refusal.js';
-import type { Client, ClientState } from '../client/client.js';
-import type { Authenticated } from '../client/login/login.js';
-import type { ClientRegistry } from '../client/registry.js';
+import { logOf, type Authenticated, type Client, type ClientState } from '../clients/client.js';
+import type { ClientRegistry } from '../clients/registry.js';
 import type { Link, LinkAddresses } from '../net/link.js';
 import { LinkClosedError, LinkReader } from '../net/reader.js';
 import { Frontend, TransactionStatus } from '../protocol/codes.js';
 import { backendKeyData, errorResponse, readyForQuery } from '../protocol/replies.js';
 import type { ProxyCommand } from './command.js';
-import { Conversation } from './conversation.js';
+import { ConsoleProtocol } from './protocol.js';
 import { DriverSettings } from './driver-settings.js';
 import type { Execute } from './execute.js';
 import type { Result } from './result.js';
@@ -22,7 +24,6 @@ const MAX_CONSOLE_MESSAGE_BYTES = 16 * 1024;
 /** A long table goes out in pieces of this size, between which other clients get their turn. */
 const FLUSH_BYTES = 64 * 1024;
 
-/** One connection to the console. */
 export class ConsoleSession implements Client {
   readonly id: number;
   readonly user: string;
@@ -40,12 +41,12 @@ export class ConsoleSession implements Client {
   private readonly link: Link;
   private readonly log: Logger;
   private readonly settings: DriverSettings;
-  private readonly conversation: Conversation;
+  private readonly protocol: ConsoleProtocol;
   private output: Buffer[] = [];
   private outputBytes = 0;
   private onWritable: (() => void) | undefined;
   private stopWaiting: ((reason: Error) => void) | undefined;
-  private farewell: Refusal | undefined;
+  private closeReason: PgError | undefined;
 
   constructor(
     login: Authenticated,
@@ -53,7 +54,8 @@ export class ConsoleSession implements Client {
     private readonly execute: Execute,
   ) {
     ({ id: this.id, user: this.user, database: this.database, link: this.link } = login);
-    ({ addresses: this.addresses, connectedAt: this.connectedAt, log: this.log } = login);
+    ({ addresses: this.addresses, connectedAt: this.connectedAt } = login);
+    this.log = logOf(login.log, login);
     this.watched = {
       database: undefined,
       user: login.user,
@@ -62,7 +64,7 @@ export class ConsoleSession implements Client {
       end: (reason) => this.terminate(reason),
     };
     this.settings = new DriverSettings(login.parameters);
-    this.conversation = new Conversation(
+    this.protocol = new ConsoleProtocol(
       {
         describe: (command) =>
           command.kind === 'show'
@@ -89,26 +91,26 @@ export class ConsoleSession implements Client {
   }
 
   get preparedStatements(): number {
-    return this.conversation.preparedStatements;
+    return this.protocol.preparedStatements;
   }
 
   cancel(): Promise<void> {
     this.stopWaiting?.(
-      new Refusal('57014', 'canceling statement due to user request', {
+      new PgError('57014', 'canceling statement due to user request', {
         detail: 'Only the wait was canceled: the command stays in force.',
       }),
     );
     return Promise.resolve();
   }
 
-  terminate(reason: Refusal): void {
+  terminate(reason: PgError): void {
     this.link.write(errorResponse('FATAL', reason));
     this.link.end();
   }
 
-  terminateWhenIdle(reason: Refusal): void {
+  terminateWhenIdle(reason: PgError): void {
     if (this.state === 'idle') this.terminate(reason);
-    else this.farewell = reason;
+    else this.closeReason = reason;
   }
 
   /** The console has no timeouts. */
@@ -134,19 +136,19 @@ export class ConsoleSession implements Client {
       await this.flush();
       while (!this.link.closed) {
         this.state = 'idle';
-        if (this.farewell) return this.terminate(this.farewell);
+        if (this.closeReason) return this.terminate(this.closeReason);
         const { type, body } = await reader.readMessage(MAX_CONSOLE_MESSAGE_BYTES);
         if (type === Frontend.Terminate || this.link.closed) break;
         this.state = 'active';
         this.requestedAt = now();
-        await this.conversation.receive(type, body);
+        await this.protocol.receive(type, body);
         await this.flush();
       }
       this.link.end();
     } catch (error) {
       if (error instanceof LinkClosedError) return;
       this.log.warn({ err: error }, 'closing a console connection');
-      this.terminate(asRefusal(error));
+      this.terminate(asPgError(error));
     }
   }
 

@@ -1,20 +1,22 @@
+// Loads a configuration together with the files that it names, whose formats src/config does not
+// know. `loadChecked` is the entry point, and `warningsOf` lists what is valid but doubtful.
+
 import { loadAccessRules } from '../auth/hba/rules.js';
 import { loadMockSecret } from '../auth/mock.js';
 import { loadToken } from '../auth/sources/http.js';
-import { loadUserlist } from '../auth/sources/verifier-file.js';
-import { messageOf } from '../base/refusal.js';
-import { ConfigError, type KeyPath, type Problem } from '../config/error.js';
+import { loadUserlist } from '../auth/sources/userlist.js';
+import { messageOf } from '../base/errors.js';
+import type { Logger } from '../base/log.js';
+import { ConfigError, formatProblem, type KeyPath, type Problem } from '../config/error.js';
 import type { ListenFlags } from '../config/flags.js';
-import { loadConfig } from '../config/load.js';
+import { loadConfig, readFileOf } from '../config/load.js';
 import type { Config, SecretConfig, ServerTls } from '../config/model.js';
-import { readFileOf } from '../config/read-file.js';
-import { resolveEntries, writtenAt } from '../config/resolve.js';
-import { createContext } from '../net/tls-context.js';
-import { readTlsFilesSync } from '../net/tls-files.js';
-import { loadTlsIdentity } from '../net/tls-identity.js';
+import { entryOf, hasSecret, resolveEntries, writtenAt } from '../config/resolve.js';
+import { formatWarning, warningsAbout } from '../config/warnings.js';
+import { loadTlsIdentity } from '../net/tls-accept.js';
+import { createContext, readTlsFilesSync } from '../net/tls.js';
 import { parseKeys } from '../scram/index.js';
 import { MAX_PASSWORD_FILE_BYTES, passwordIn } from '../server/secret.js';
-import { withFilePasswords } from './file-passwords.js';
 
 type Check = readonly [key: KeyPath, load: () => unknown];
 
@@ -35,6 +37,33 @@ export function checkFiles(config: Config): Problem[] {
       return (problems ?? [{ message: messageOf(error) }]).map((each: Problem) =>
         each.file === undefined ? { key, message: each.message.replace(prefix, '') } : each,
       );
+    }
+  });
+}
+
+/** What `check` warns of, for operators who never run `check`. */
+export function warningsOf(config: Config): string[] {
+  const reasons = [...warningsAbout(config)].map(formatWarning);
+  return [...reasons, ...fileWarnings(config).map(formatProblem)];
+}
+
+export function logWarnings(config: Config, log: Logger, reasons = warningsOf(config)): void {
+  for (const reason of reasons) {
+    log.warn({ reason }, 'the configuration may not do what you meant');
+  }
+}
+
+/** Lines of the userlist and the HBA file that load, but may not do what their author meant. */
+export function fileWarnings(config: Config): Problem[] {
+  const { file } = config.auth;
+  const loaders = [() => (file ? loadUserlist(file) : undefined), () => loadAccessRules(config)];
+  return loaders.flatMap((load) => {
+    try {
+      return load()?.warnings ?? [];
+    } catch (error) {
+      // Whoever goes on to use the file reports this.
+      if (error instanceof ConfigError) return [];
+      throw error;
     }
   });
 }
@@ -89,4 +118,37 @@ function* secretChecks(
   const fileKey = [...key, 'password_file'];
   const read = (): string => readFileOf(fileKey.join('.'), password_file, MAX_PASSWORD_FILE_BYTES);
   yield [fileKey, () => passwordIn(read(), password_file)];
+}
+
+/** Each role's password or MD5 hash. A SCRAM verifier cannot log in to a server, and is undefined. */
+export function serverPasswordsIn(userlist: string): Map<string, string | undefined> {
+  const passwords = new Map<string, string | undefined>();
+  for (const [role, { secret }] of loadUserlist(userlist)) {
+    if (secret?.kind === 'verifier') passwords.set(role, undefined);
+    else if (secret) passwords.set(role, secret.kind === 'md5' ? secret.hash : secret.password);
+  }
+  return passwords;
+}
+
+/** Applies `auth.server_passwords_from_file`: the result reads as if the passwords were written in it. */
+export function withFilePasswords(config: Config): Config {
+  const { file, server_passwords_from_file: wanted } = config.auth;
+  if (!wanted || file === undefined) return config;
+  const passwords = serverPasswordsIn(file);
+
+  const users = new Map(Object.entries(config.users));
+  for (const [role, password] of passwords) {
+    const own = entryOf(config.users, role);
+    if (password === undefined || role === '*' || hasSecret(own)) continue;
+    users.set(role, { ...own, password });
+  }
+
+  const databases = new Map(Object.entries(config.databases));
+  for (const { entry, auth_query: query } of resolveEntries(config)) {
+    const password = query && !hasSecret(query) ? passwords.get(query.user) : undefined;
+    if (password === undefined) continue;
+    const own = databases.get(entry)!;
+    databases.set(entry, { ...own, auth_query: { ...own.auth_query, password } });
+  }
+  return { ...config, users: Object.fromEntries(users), databases: Object.fromEntries(databases) };
 }

@@ -1,45 +1,49 @@
+// Reads one process's parts for the console, the metrics and the status page. `snapshotOf` gives the
+// counts that all of them use, and `LISTERS` the long lists that only a console table asks for.
+
+import type { ActivityLedger } from '../activity/ledger.js';
+import type { Listings } from '../admin/service.js';
 import { ConsoleSession } from '../admin/session.js';
-import type { DurationHistogram } from '../base/histogram.js';
-import type { PoolSnapshot, PoolsSnapshot, ServerSnapshot } from '../client/pools/snapshot.js';
-import type { ClientRegistry } from '../client/registry.js';
-import type { LedgerEntry } from '../client/traffic-ledger.js';
+import type { Credentials } from '../auth/credentials.js';
+import { toText } from '../base/bytes.js';
+import { now, wallTime } from '../base/clock.js';
+import { turns } from '../base/turns.js';
+import type { ClientRegistry } from '../clients/registry.js';
+import type { Peers } from '../cluster/peers.js';
+import type { Config } from '../config/model.js';
+import type { HostDirectory } from '../hosts/directory.js';
+import type { Acceptor } from '../login/acceptor.js';
+import type { Logging } from '../observe/logger.js';
 import { processSnapshot } from '../observe/process.js';
-import {
-  type Durations,
-  type PoolState,
-  type ServerState,
-  type Snapshot,
-  type TrafficTotals,
-  add,
-  combine,
-  poolId,
-} from '../observe/snapshot.js';
-import type { Parts } from './parts.js';
+import { add, combine, poolId, type Snapshot } from '../observe/snapshot.js';
+import type { PoolManager } from '../pools/manager.js';
+import { describeServers, holdsKey, type ConnectionSnapshot } from '../pools/snapshot.js';
+import { listActivity, listApplications, listOverdue, poolUserOf } from './activity.js';
 
-export const SERVER_STATES: Readonly<Record<ServerSnapshot['state'], ServerState>> = {
-  login: 'new',
-  active: 'active',
-  idle: 'idle',
-  unchecked: 'used',
-  resetting: 'tested',
-  checking: 'tested',
-  cancelling: 'being_canceled',
-  dedicated: 'dedicated',
-};
+/** What one process's snapshots and listings are read from. */
+export interface Parts {
+  readonly config: Config;
+  readonly ledger: ActivityLedger;
+  readonly peers: Peers;
+  readonly registry: ClientRegistry;
+  readonly acceptor: Acceptor;
+  readonly credentials: Credentials;
+  readonly pools: PoolManager;
+  readonly hosts: HostDirectory;
+  readonly logging: Logging;
+}
 
-export function snapshotOf(parts: Parts): Snapshot {
-  const pools = parts.pools.snapshot();
-  const door = parts.door.snapshot();
+export async function snapshotOf(parts: Parts): Promise<Snapshot> {
+  const pools = await parts.pools.snapshot();
+  const { logins, unfinished } = parts.acceptor.snapshot();
   const credentials = parts.credentials.counters();
-  const { consoles, pinnedIds, ...clients } = tallyClients(parts.registry);
+  const { consoles, ...clients } = await tallyClients(parts.registry);
   return {
-    pools: pools.pools.map((pool) => poolState(pool, pinnedIds)),
-    traffic: pools.traffic.map(trafficTotals),
-    serverErrors: pools.serverErrors,
-    holds: holdsOf(pools),
+    ...pools,
     ...clients,
-    logins: door.logins,
-    doors: [{ loggingIn: door.unfinished, consoles }],
+    blockedStatements: [parts.ledger.blocked.size],
+    logins,
+    acceptors: [{ loggingIn: unfinished, consoles }],
     lookups: credentials.lookups,
     cacheRequests: Object.entries({ ...credentials.cache }).map(([result, count]) => ({
       result,
@@ -51,72 +55,94 @@ export function snapshotOf(parts: Parts): Snapshot {
   };
 }
 
-interface ClientTally extends Pick<Snapshot, 'users' | 'pins'> {
-  readonly consoles: number;
-  readonly pinnedIds: ReadonlySet<number | undefined>;
-}
-
-function tallyClients(registry: ClientRegistry): ClientTally {
+async function tallyClients(
+  registry: ClientRegistry,
+): Promise<Pick<Snapshot, 'users' | 'pins' | 'idleTransactions'> & { consoles: number }> {
   const users = new Map<string, number>();
-  const pins = [];
-  const pinnedIds = new Set<number>();
+  const pins: Snapshot['pins'][number][] = [];
+  const idle: Snapshot['idleTransactions'][number][] = [];
   let consoles = 0;
-  for (const client of registry) {
+  await turns.each([...registry], (client) => {
     if (client instanceof ConsoleSession) {
       consoles++;
-      continue;
+      return;
     }
     const { database, user } = client;
     users.set(user, (users.get(user) ?? 0) + 1);
-    if (client.pins.size > 0) pinnedIds.add(client.id);
     for (const reason of client.pins.keys()) pins.push({ database, user, reason, count: 1 });
-  }
+    const { activity } = client;
+    if (activity?.state !== 'idle in transaction') return;
+    idle.push({ database, user: poolUserOf(client), count: 1, longestMs: now() - activity.since });
+  });
   return {
     users: [...users].map(([user, count]) => ({ user, count })),
     pins: combine(pins, (pin) => `${poolId(pin)}\0${pin.reason}`, add),
+    idleTransactions: idle,
     consoles,
-    pinnedIds,
   };
 }
 
-function poolState(pool: PoolSnapshot, pinnedIds: ClientTally['pinnedIds']): PoolState {
-  const { database, user, mode, size, clients, cancels, longestWaitMs } = pool;
-  const servers = {
-    active: 0,
-    idle: 0,
-    used: 0,
-    tested: 0,
-    being_canceled: 0,
-    dedicated: 0,
-    new: 0,
-  };
-  for (const { state } of pool.servers) servers[SERVER_STATES[state]]++;
-  const pinnedServers = pool.servers.filter(({ clientId }) => pinnedIds.has(clientId)).length;
-  return { database, user, mode, size, clients, cancels, longestWaitMs, servers, pinnedServers };
-}
+type Lister<Entry> = (parts: Parts) => Entry[] | Promise<Entry[]>;
 
-function trafficTotals({ database, user, traffic }: LedgerEntry): TrafficTotals {
-  return {
-    database,
-    user,
-    ...traffic,
-    waits: durations(traffic.waits),
-    queries: durations(traffic.queries),
-    transactions: durations(traffic.transactions),
-  };
-}
+export const LISTERS: { readonly [Kind in keyof Listings]: Lister<Listings[Kind]> } = {
+  activity: ({ registry }) => listActivity(registry),
+  overdue: ({ registry, config }) => listOverdue(registry, config),
+  applications: ({ registry, ledger }) => listApplications(registry, ledger.applications),
+  queries: ({ ledger }) => turns.map(ledger.queries.list(), (entry) => entry),
+  blocked: ({ ledger }) => ledger.blocked.list(),
 
-function durations({ buckets, count, totalMs }: DurationHistogram): Durations {
-  return { buckets: [...buckets], count, totalMs };
-}
+  clients: ({ registry }) =>
+    [...registry].map((client) => ({
+      id: client.id,
+      worker: registry.origin.worker,
+      user: client.user,
+      database: client.database,
+      state: client.state,
+      replication: client.replication,
+      addresses: client.addresses,
+      connectedAt: wallTime(client.connectedAt),
+      requestedAt: wallTime(client.requestedAt),
+      waitMs: client.state === 'waiting' ? now() - client.requestedAt : 0,
+      closeNeeded: false,
+      linkedId: client.serverId,
+      processId: undefined,
+      applicationName: toText(client.applicationName),
+      preparedStatements: client.preparedStatements,
+    })),
 
-function holdsOf({ paused, databases }: PoolsSnapshot): Snapshot['holds'] {
-  const holds: Snapshot['holds'][number][] = paused
-    ? [{ database: undefined, hold: 'paused' }]
-    : [];
-  for (const each of databases) {
-    if (each.paused) holds.push({ database: each.name, hold: 'paused' });
-    if (each.disabled) holds.push({ database: each.name, hold: 'disabled' });
-  }
-  return holds;
+  servers: listServers,
+
+  pins(parts) {
+    const processIds = new Map(listServers(parts).map((each) => [each.linkedId, each.processId]));
+    return [...parts.registry].flatMap((client) =>
+      [...client.pins].map(([reason, since]) => {
+        const cause = client.activity?.pinnedBy?.get(reason);
+        return {
+          clientId: client.id,
+          user: client.user,
+          database: client.database,
+          applicationName: toText(client.applicationName),
+          reason,
+          since: wallTime(since),
+          serverProcessId: processIds.get(client.id),
+          fingerprint: cause?.fingerprint,
+          query: cause?.text,
+        };
+      }),
+    );
+  },
+
+  credentials({ credentials, pools }) {
+    const keyed = [...pools].filter(holdsKey);
+    const held = new Set(keyed.map(({ target, user }) => `${target.hosts.id}\0${user}`));
+    return credentials
+      .snapshot()
+      .map((entry) => ({ ...entry, keyHeld: held.has(`${entry.server}\0${entry.role}`) }));
+  },
+
+  peers: ({ peers }) => peers.list(),
+};
+
+function listServers({ pools, registry }: Parts): ConnectionSnapshot[] {
+  return [...pools].flatMap((pool) => [...describeServers(pool, registry.origin.worker)]);
 }

@@ -4,8 +4,8 @@ process.on('SIGUSR1', () => {});
 for (const signal of ['SIGHUP', 'SIGINT', 'SIGTERM', 'SIGQUIT', 'SIGUSR2'])
   process.on(signal, () => {});
 
-(await import('../base/debugger.js')).closeUnaskedDebugger();
-(await import('../base/heap.js')).keepHeapSmall();
+(await import('../base/node.js')).closeUnaskedDebugger();
+(await import('../base/node.js')).keepHeapSmall();
 
 const { runWorker } = await import('./worker.js');
 runWorker();

@@ -1,34 +1,50 @@
-import cluster from 'node:cluster';
-import type { Briefing, ParentCalls, WorkerCalls } from '../cluster/calls.js';
-import { Channel } from '../cluster/channel.js';
-import { answerLostConnections } from '../cluster/lost-connections.js';
-import { RemoteBudget } from '../cluster/remote-budget.js';
-import { watchDescriptors } from '../observe/descriptors.js';
-import { Logging } from '../observe/logger.js';
-import { reportCrashes } from './crashes.js';
-import { ProxyService } from './proxy.js';
+// A worker process. `runWorker` serves the connections that the parent passes on, answers the
+// parent's calls, and exits when the parent has gone.
 
-/** Serves clients as the parent directs. Node ends a worker whose parent has gone. */
+import type { WorkerInit, ParentCalls, WorkerCalls } from '../cluster/calls.js';
+import { Channel, type Port } from '../cluster/channel.js';
+import { receiveConnections } from '../cluster/distributor.js';
+import { RemoteBudget } from '../cluster/allocations.js';
+import { settleEntries } from '../config/resolve.js';
+import { watchDescriptors } from '../observe/process.js';
+import { Logging } from '../observe/logger.js';
+import { forSiblings } from '../relay/sibling-values.js';
+import { ProxyService } from './proxy.js';
+import { reportCrashes } from './run.js';
+
 export function runWorker(): void {
+  if (!process.connected) process.exit();
+  process.on('disconnect', () => process.exit());
   // Calls that follow `start` wait for it, in their order.
   let started: Promise<ProxyService>;
+  let running: ProxyService | undefined;
   const calls: WorkerCalls = {
-    start: async (briefing) => void (await (started = start(briefing, parent, budget))),
-    ping: () => {},
-    follow: async (ruling) => (await started).hosts.follow(ruling),
-    listen: async () => (await started).listen(),
+    start: async (init) => void (running = await (started = start(init, parent, budget))),
+    ping: () => ({ lockedOut: running?.lockedOut ?? false }),
+    follow: async (result) => (await started).hosts.follow(result),
     allot: (account, allotment) => budget.allot(account, allotment),
     cancel: async (key) => (await started).registry.cancelHere(key),
-    throttle: async (event) => void (await started).door.throttle.apply(event),
+    signal: async (selection, action) => (await started).signals.sendHere(selection, action),
+    answerPeer: async (key) => (await started).signals.answerPeerHere(key),
+    throttle: async (event) => void (await started).acceptor.throttle.apply(event),
     hosts: async () => (await started).hosts.snapshot(),
     vacate: async (hostsId, dbname) => (await started).pools.vacate(hostsId, dbname),
+    noteRoleChange: async (hostsId) => (await started).credentials.noteRoleChange(hostsId),
+    noteDefinition: async (hostsId, dbname) =>
+      (await started).pools.catalogs.invalidate(hostsId, dbname),
+    disconnectOutdated: async (database, user) =>
+      (await started).pools.disconnectOutdated(database, user),
+    startupValues: async (ring, key) => forSiblings((await started).pools.scopes(ring), key),
     lendKey: async (ring) => (await started).pools.lendKey(ring),
+    adoptLearned: async (learned) => (await started).credentials.adoptLearned(learned),
+    // Workers that start together ask each other, so this must not wait for the start.
+    learnedRoles: () => running?.credentials.learnedRoles() ?? [],
     snapshot: async () => (await started).snapshot(),
     list: async (kind) => (await started).list(kind),
     carryOut: async (order) => (await started).carryOut(order),
     prepare: async (config) => (await started).prepare(config),
     abandon: async () => (await started).abandon(),
-    drain: async (mode) => (await started).drain(mode),
+    drain: async (mode, handsOver) => (await started).drain(mode, handsOver),
     async commit() {
       const service = await started;
       await service.commit();
@@ -40,47 +56,58 @@ export function runWorker(): void {
       await service.logging.flush();
     },
   };
-  const parent = new Channel<ParentCalls>(cluster.worker!, calls);
+  const parent = new Channel<ParentCalls>(process as Port, calls);
   const budget = new RemoteBudget(parent);
-  answerLostConnections();
+  receiveConnections((socket) => running!.acceptor.accept(socket));
   parent.notify('hello');
 }
 
 async function start(
-  { worker, config, logFormat, startSecret, gates, throttleEvents }: Briefing,
+  { worker, config, logFormat, startSecret, pauses, blocked, throttleEvents }: WorkerInit,
   parent: Channel<ParentCalls>,
   budget: RemoteBudget,
 ): Promise<ProxyService> {
   const logging = await Logging.open({ ...config.log, format: logFormat });
   reportCrashes(logging);
   watchDescriptors(logging.log);
+  await settleEntries(config);
   const service = new ProxyService({
     config,
     logging,
     execute: (command, caller) => parent.call('execute', command, caller),
     shared: {
       budget,
-      gates,
+      pauses,
       startSecret,
+      shareLearned: (learned) => parent.call('shareLearned', learned),
+      askSiblings: (ring, key) => parent.call('startupValues', ring, key),
       propose: (proposal) => parent.notify('propose', proposal),
+      signalSiblings: {
+        signal: (selection, action) => parent.call('signal', selection, action),
+        answerPeer: (key) => parent.call('answerPeer', key),
+      },
       siblings: {
         vacate: (hostsId, dbname) => parent.call('vacate', hostsId, dbname),
+        noteRoleChange: (hostsId) => parent.call('noteRoleChange', hostsId),
+        noteDefinition: (hostsId, dbname) => parent.call('noteDefinition', hostsId, dbname),
+        disconnectOutdated: (database, user) => parent.notify('disconnectOutdated', database, user),
+        noteStandbys: (hostKey, synchronous) => parent.notify('noteStandbys', hostKey, synchronous),
         lendKeys: (ring) => parent.call('lendKeys', ring),
       },
       limits: {
-        take: (seats) => parent.call('takeSeats', seats),
-        give: (keys) => parent.notify('giveSeats', keys),
+        take: (slots) => parent.call('takeClientSlots', slots),
+        give: (keys) => parent.notify('releaseClientSlots', keys),
       },
     },
   });
 
-  const { registry, door } = service;
-  const askPeers = registry.onForeignKey;
-  registry.origin = { ...registry.origin, worker };
-  registry.onForeignKey = async (key) => {
-    if (!(await parent.call('cancel', key))) await askPeers?.(key);
-  };
-  for (const event of throttleEvents) door.throttle.apply(event);
-  door.throttle.onEvent = (event) => parent.notify('throttle', event);
+  const { registry, acceptor } = service;
+  registry.setOrigin({ worker });
+  registry.forwardCancels((key) => parent.call('cancel', key));
+  for (const query of blocked) service.ledger.blocked.add(query);
+  for (const event of throttleEvents) acceptor.throttle.apply(event);
+  acceptor.throttle.shareWith((event) => parent.notify('throttle', event));
+  for (const learned of await parent.call('learnedRoles'))
+    service.credentials.adoptLearned(learned);
   return service;
 }

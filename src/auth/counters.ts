@@ -1,5 +1,6 @@
-import type { CacheCounts } from './answer-cache.js';
-import type { SourceName } from './credential.js';
+// The lookup and cache counts that the metrics show.
+
+import type { SourceName } from './sources/source.js';
 
 export type LookupResult = 'found' | 'not_found' | 'unreachable' | 'refused';
 
@@ -9,12 +10,18 @@ export interface LookupCount {
   count: number;
 }
 
+export interface CacheCounts {
+  hit: number;
+  miss: number;
+  stale: number;
+}
+
 export interface CredentialCounts {
   readonly lookups: readonly LookupCount[];
   readonly cache: CacheCounts;
 }
 
-/** These outlive reloads, so that no metric goes back. */
+/** The counts outlive reloads, so that no metric goes back. */
 export class CredentialCounters {
   readonly cache: CacheCounts = { hit: 0, miss: 0, stale: 0 };
   private readonly lookups: LookupCount[] = [];

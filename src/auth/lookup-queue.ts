@@ -1,13 +1,15 @@
+// The order and the rate of one server's lookups. `LookupQueue.addProven` and `addUnproven` take a job.
+
 import { now } from '../base/clock.js';
-import { Refusal } from '../base/refusal.js';
+import { PgError } from '../base/errors.js';
 
 export const MAX_CONCURRENT_LOOKUPS = 4;
-/** For names that nobody has logged in with. A login that succeeds gives its turn back. */
+/** The rate for names that nobody has logged in with. A login that succeeds gives its turn back. */
 export const UNPROVEN_PER_SECOND = 200;
 export const UNPROVEN_BURST = 500;
 export const MAX_QUEUED_PER_ORIGIN = 2000;
 export const MAX_QUEUED = 10_000;
-/** Once the queue is half full, so that a few addresses cannot take the rest from all others. */
+/** This applies once the queue is half full, so that a few addresses cannot take the rest from all others. */
 const MAX_QUEUED_PER_ORIGIN_WHEN_CROWDED = 5;
 
 export interface LookupJob {
@@ -29,11 +31,15 @@ export class LookupQueue {
   private unprovenQueued = 0;
   private unprovenRunning = 0;
   private running = 0;
-  private turns = UNPROVEN_BURST;
+  private turns: number;
   private refilledAt = now();
   private timer: NodeJS.Timeout | undefined;
 
-  /** At most one job for each key that the cache counts as proven, which bounds these. */
+  constructor(private readonly rate = { perSecond: UNPROVEN_PER_SECOND, burst: UNPROVEN_BURST }) {
+    this.turns = rate.burst;
+  }
+
+  /** This queue needs no bound of its own: the cache has at most one job for each proven key. */
   addProven(job: LookupJob): void {
     this.proven.push(job);
     this.startJobs();
@@ -44,7 +50,7 @@ export class LookupQueue {
     const crowded = this.unprovenQueued >= MAX_QUEUED / 2;
     const share = crowded ? MAX_QUEUED_PER_ORIGIN_WHEN_CROWDED : MAX_QUEUED_PER_ORIGIN;
     if (jobs.length >= share || this.unprovenQueued >= MAX_QUEUED) {
-      throw new Refusal('53300', 'too many logins are waiting for a lookup', {
+      throw new PgError('53300', 'too many logins are waiting for a lookup', {
         operatorNote: 'the lookup queue is full: the source is slow, or many names are being tried',
       });
     }
@@ -94,14 +100,14 @@ export class LookupQueue {
 
   private hasTurn(): boolean {
     const instant = now();
-    const earned = ((instant - this.refilledAt) * UNPROVEN_PER_SECOND) / 1000;
-    this.turns = Math.min(UNPROVEN_BURST, this.turns + earned);
+    const proven = ((instant - this.refilledAt) * this.rate.perSecond) / 1000;
+    this.turns = Math.min(this.rate.burst, this.turns + proven);
     this.refilledAt = instant;
     if (this.turns >= 1) return true;
     this.timer ??= setTimeout(() => {
       this.timer = undefined;
       this.startJobs();
-    }, 1000 / UNPROVEN_PER_SECOND);
+    }, 1000 / this.rate.perSecond);
     return false;
   }
 }

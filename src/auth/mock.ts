@@ -1,8 +1,47 @@
+// The verifiers that unknown roles are shown, which must look like real ones. `mockFor` makes one from
+// the mock secret, and `ShapeCounter` counts the iteration counts and salt lengths to imitate.
+
 import { createHmac } from 'node:crypto';
 import { ConfigError } from '../config/error.js';
-import { readFileOf } from '../config/read-file.js';
-import { mockVerifier, type Verifier } from '../scram/index.js';
-import type { ShapeCount } from './census.js';
+import { readFileOf } from '../config/load.js';
+import {
+  DEFAULT_SHAPE,
+  mockVerifier,
+  type Salting,
+  type Verifier,
+  type VerifierShape,
+} from '../scram/index.js';
+import type { StoredSecret } from './sources/source.js';
+
+export const MAX_SHAPES = 16;
+
+export interface ShapeCount extends VerifierShape {
+  readonly roles: number;
+}
+
+/** Counts the iteration counts and salt lengths that real roles show, for mocks to imitate. */
+export class ShapeCounter {
+  private readonly counts = new Map<string, VerifierShape & { roles: number }>();
+
+  /** A plain password is given the default shape. With -1, a secret is taken back. */
+  count(secret: StoredSecret | undefined, roles: 1 | -1 = 1): void {
+    if (!secret || secret.kind === 'md5') return;
+    const { iterations, saltBytes } =
+      secret.kind === 'verifier' ? shapeOf(secret.verifier) : DEFAULT_SHAPE;
+    const key = `${iterations} ${saltBytes}`;
+    const known = this.counts.get(key);
+    if (!known) this.counts.set(key, { iterations, saltBytes, roles });
+    else if ((known.roles += roles) === 0) this.counts.delete(key);
+  }
+
+  commonest(): ShapeCount[] {
+    return [...this.counts.values()].sort((a, b) => b.roles - a.roles).slice(0, MAX_SHAPES);
+  }
+}
+
+export function shapeOf({ iterations, salt }: Salting): VerifierShape {
+  return { iterations, saltBytes: salt.length };
+}
 
 const MIN_SECRET_LENGTH = 16;
 const MAX_SECRET_BYTES = 1 << 20;
@@ -37,8 +76,12 @@ export function secretOnServer(
  * Unknown names take each shape as often as real roles do, so that a rare iteration count is no
  * sign of a real role. A small change in the counts moves only a few names to another shape.
  */
-export function mockFor(role: string, secret: Buffer, census: readonly ShapeCount[]): Verifier {
-  const shapes = census.toSorted(
+export function mockFor(
+  role: string,
+  secret: Buffer,
+  shapeCounts: readonly ShapeCount[],
+): Verifier {
+  const shapes = shapeCounts.toSorted(
     (a, b) => a.iterations - b.iterations || a.saltBytes - b.saltBytes,
   );
   const total = shapes.reduce((sum, { roles }) => sum + roles, 0);

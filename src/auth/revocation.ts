@@ -1,7 +1,10 @@
+// `auth.disconnect_revoked`. `RevocationWatch` checks the connected roles once a second, and
+// `revocationOf` says whether a session must end.
+
+import { PgError } from '../base/errors.js';
 import type { Logger } from '../base/log.js';
-import { Refusal } from '../base/refusal.js';
 import type { ResolvedDatabase } from '../config/model.js';
-import { type Credential, isNobody } from './credential.js';
+import { isNobody, type Credential } from './credential.js';
 
 const CHECK_INTERVAL_MS = 1000;
 /** Notifications that arrive together lead to one pass over the sessions. */
@@ -17,7 +20,7 @@ export interface WatchedSession {
   readonly byPassword: boolean;
   /** It is connected to no database, so it needs no CONNECT. */
   readonly physicalReplication?: boolean;
-  end(refusal: Refusal): void;
+  end(refusal: PgError): void;
 }
 
 /** Why a session with this history would not be let in again. A changed password is no reason. */
@@ -27,6 +30,8 @@ export function revocationOf(session: WatchedSession, credential: Credential): s
     return 'the role was dropped or renamed';
   }
   if (!credential.canLogin) return 'the role is NOLOGIN';
+  // The learned source forgets a role whose password has merely changed.
+  if (credential.learnable) return undefined;
   return session.byPassword && !credential.secret ? credential.operatorNote : undefined;
 }
 
@@ -80,7 +85,7 @@ export class RevocationWatch {
     const fields = { user: first.user, database: first.database?.name, clients: group.length };
     this.log.info({ ...fields, cause }, 'disconnecting the clients of a revoked role');
     const message = `terminating connection because role "${first.user}" may no longer log in`;
-    const refusal = new Refusal('57P01', message, { operatorNote: cause });
+    const refusal = new PgError('57P01', message, { operatorNote: cause });
     for (const session of group) {
       try {
         session.end(refusal);

@@ -1,16 +1,17 @@
+// Slows down password guessing and probing for names. A login calls `beforeLookup`, `beforeVerdict`
+// and `record`.
+//
+// Nobody is ever refused here, only made to wait, so the right password always gets in.
+//
+// Guessing: once an address has failed several times as one role, each verdict for that pair waits.
+// A right answer waits too, or a guesser would take silence for a "no" and move on.
+//
+// Probing: once an address has left many names unproven, its lookups wait, except for the roles
+// that it has logged in as. Whether a role exists plays no part in either.
+
 import type { LRUCache } from 'lru-cache';
 import { boundedMap } from '../base/bounded-map.js';
-import { parseAddress } from '../net/networks.js';
-
-/*
- * Nobody is ever refused here, only made to wait, so the right password always gets in.
- *
- * Guessing: once an address has failed several times as one role, each verdict for that pair waits.
- * A right answer waits too, or a guesser would take silence for a "no" and move on.
- *
- * Probing: once an address has left many names unproven, its lookups wait, except for the roles
- * that it has logged in as. Whether a role exists plays no part in either.
- */
+import { parseAddress } from '../net/addresses.js';
 
 const FREE_FAILURES = 5;
 const FREE_NAMES = 50;
@@ -22,14 +23,14 @@ const MAX_DELAY_MS = 10_000;
 const FORGET_AFTER_MS = 300_000;
 const MAX_ENTRIES = 50_000;
 
-export interface Claim {
+export interface ThrottleKey {
   /** From `networkOf`. */
   readonly network: string;
   readonly role: string;
 }
 
-export interface ThrottleEvent extends Claim {
-  /** `abandoned`: the role was looked up, and no proof followed. */
+export interface ThrottleEvent extends ThrottleKey {
+  /** `abandoned`: the role was looked up without delay, and no proof followed. */
   readonly outcome: 'proven' | 'failed' | 'abandoned';
 }
 
@@ -39,7 +40,7 @@ export interface Penalty {
   end(): void;
 }
 
-interface Strikes {
+interface FailureCount {
   count: number;
   waiting: number;
   lastAt: number;
@@ -52,26 +53,30 @@ export function networkOf(address: string): string {
 }
 
 export class Throttle {
-  /** Told of each change that arose here, so that other workers can `apply` it. */
-  onEvent: ((event: ThrottleEvent) => void) | undefined;
+  private onEvent: ((event: ThrottleEvent) => void) | undefined;
 
-  private readonly failures = boundedMap<Strikes>(MAX_ENTRIES);
-  private readonly unprovenNames = boundedMap<Strikes>(MAX_ENTRIES);
+  private readonly failures = boundedMap<FailureCount>(MAX_ENTRIES);
+  private readonly unprovenNames = boundedMap<FailureCount>(MAX_ENTRIES);
   private readonly proven = boundedMap<true>(MAX_ENTRIES);
+
+  /** Tells the listener of each change that arises here, so that other workers can `apply` it. */
+  shareWith(listener: (event: ThrottleEvent) => void): void {
+    this.onEvent = listener;
+  }
 
   constructor(private readonly clock: () => number) {}
 
-  beforeLookup(claim: Claim): Penalty | undefined {
-    const strikes = this.recent(this.unprovenNames, claim.network);
-    return strikes && !this.proven.has(keyOf(claim)) ? penalty(strikes, FREE_NAMES) : undefined;
+  beforeLookup(claim: ThrottleKey): Penalty | undefined {
+    const failures = this.recent(this.unprovenNames, claim.network);
+    return failures && !this.proven.has(keyOf(claim)) ? penalty(failures, FREE_NAMES) : undefined;
   }
 
-  beforeVerdict(claim: Claim): Penalty | undefined {
-    const strikes = this.recent(this.failures, keyOf(claim));
-    return strikes && penalty(strikes, FREE_FAILURES);
+  beforeVerdict(claim: ThrottleKey): Penalty | undefined {
+    const failures = this.recent(this.failures, keyOf(claim));
+    return failures && penalty(failures, FREE_FAILURES);
   }
 
-  record(claim: Claim, outcome: ThrottleEvent['outcome']): void {
+  record(claim: ThrottleKey, outcome: ThrottleEvent['outcome']): void {
     const event = { network: claim.network, role: claim.role, outcome };
     if (this.apply(event)) this.onEvent?.(event);
   }
@@ -91,28 +96,28 @@ export class Throttle {
     return true;
   }
 
-  private recent(table: LRUCache<string, Strikes>, key: string): Strikes | undefined {
-    const strikes = table.get(key);
-    return strikes && this.clock() - strikes.lastAt < FORGET_AFTER_MS ? strikes : undefined;
+  private recent(table: LRUCache<string, FailureCount>, key: string): FailureCount | undefined {
+    const failures = table.get(key);
+    return failures && this.clock() - failures.lastAt < FORGET_AFTER_MS ? failures : undefined;
   }
 
-  private strike(table: LRUCache<string, Strikes>, key: string, count: number): void {
-    const strikes = this.recent(table, key) ?? { count: 0, waiting: 0, lastAt: 0 };
-    strikes.count += count;
-    strikes.lastAt = this.clock();
-    table.set(key, strikes);
+  private strike(table: LRUCache<string, FailureCount>, key: string, count: number): void {
+    const failures = this.recent(table, key) ?? { count: 0, waiting: 0, lastAt: 0 };
+    failures.count += count;
+    failures.lastAt = this.clock();
+    table.set(key, failures);
   }
 }
 
-function penalty(strikes: Strikes, free: number): Penalty | undefined {
-  if (strikes.count < free) return undefined;
-  const backoff = Math.min(FIRST_DELAY_MS * 2 ** (strikes.count - free), MAX_BACKOFF_MS);
+function penalty(failures: FailureCount, free: number): Penalty | undefined {
+  if (failures.count < free) return undefined;
+  const backoff = Math.min(FIRST_DELAY_MS * 2 ** (failures.count - free), MAX_BACKOFF_MS);
   return {
-    ms: Math.min(backoff + CROWD_DELAY_MS * strikes.waiting++, MAX_DELAY_MS),
-    end: () => strikes.waiting--,
+    ms: Math.min(backoff + CROWD_DELAY_MS * failures.waiting++, MAX_DELAY_MS),
+    end: () => failures.waiting--,
   };
 }
 
-function keyOf({ network, role }: Claim): string {
+function keyOf({ network, role }: ThrottleKey): string {
   return `${network} ${role}`;
 }

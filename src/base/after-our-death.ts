@@ -2,7 +2,7 @@ import { spawn } from 'node:child_process';
 
 /**
  * Has a shell run the script once this process is gone, even by SIGKILL: the shell waits on a pipe
- * that only we hold open. Returns the function that calls it off. If no shell can be started, the
+ * that only we hold open. Returns the function that cancels the script. If no shell can be started, the
  * script never runs.
  */
 export function afterOurDeath(script: string, ...args: string[]): () => void {

@@ -14,3 +14,21 @@ export function toText(bytes: ByteString): string {
 }
 
 export const NO_BYTES: Buffer = Buffer.alloc(0);
+
+/** A copy of less than this takes no time worth saving. */
+const LONG_BYTES = 256 << 10;
+const unchanging = new WeakSet<Buffer>();
+
+/** Promises that no byte of the buffer changes once it has been sent, so a link need not copy it. */
+export function markUnchanging(buffer: Buffer): Buffer {
+  if (buffer.length >= LONG_BYTES) unchanging.add(buffer);
+  return buffer;
+}
+
+/** Whether a link may keep `count` bytes of the buffer without a copy. */
+export function isUnchanging(buffer: Buffer, count: number): boolean {
+  return count >= LONG_BYTES && unchanging.has(buffer);
+}
+
+/** PostgreSQL tells names apart by this many bytes. */
+export const MAX_NAME_BYTES = 63;

@@ -1,6 +1,6 @@
 import { closeSync, createReadStream, openSync, readSync } from 'node:fs';
 import { buffer } from 'node:stream/consumers';
-import { codeOf, systemReason } from './system-error.js';
+import { codeOf, systemReason } from './errors.js';
 
 const CHUNK_BYTES = 64 << 10;
 
@@ -31,6 +31,10 @@ function tooLarge(maxBytes: number): Error {
   return new Error(`it is larger than ${maxBytes / 2 ** 20} MiB`);
 }
 
+/**
+ * Bytes that are not valid become U+FFFD, which each parser refuses in a name or a value. With
+ * `fatal`, a Latin-1 comment would fail the file, and the error would have no line.
+ */
 export function decodeText(bytes: Buffer): string {
   const encoding = { fffe: 'utf-16le', feff: 'utf-16be' }[bytes.toString('hex', 0, 2)];
   return new TextDecoder(encoding).decode(bytes);

@@ -7,7 +7,13 @@ export function register(program: Command): void {
     .action(async (flags: SourceFlags, command: Command) => {
       const { file, load } = await chooseSource(flags, command);
       const { formatWarning, warningsAbout } = await import('../config/warnings.js');
-      for (const warning of warningsAbout(load())) {
+      const { fileWarnings } = await import('../app/files.js');
+      const { formatProblem } = await import('../config/error.js');
+      const config = load();
+      for (const warning of fileWarnings(config)) {
+        process.stderr.write(`warning: ${formatProblem(warning)}\n`);
+      }
+      for (const warning of warningsAbout(config)) {
         process.stderr.write(`warning: ${file ?? '--upstream'}: ${formatWarning(warning)}\n`);
       }
       process.stdout.write(`${file ?? '--upstream'} is valid\n`);

@@ -1,6 +1,6 @@
 import type { Command } from 'commander';
 import { ExitStatus } from './exit.js';
-import { chooseSource, type SourceFlags, withSourceOptions } from './source.js';
+import { chooseSource, withSourceOptions, type SourceFlags } from './source.js';
 
 interface DoctorFlags extends SourceFlags {
   readonly json?: boolean;
@@ -14,8 +14,8 @@ export function register(program: Command): void {
     .option('--strict', 'exit with status 1 on warnings too')
     .action(async (flags: DoctorFlags, command: Command) => {
       const { load } = await chooseSource(flags, command);
-      const { examine } = await import('./doctor/examine.js');
-      const { formatFindings } = await import('./doctor/finding.js');
+      const { examine } = await import('../doctor/examine.js');
+      const { formatFindings } = await import('../doctor/finding.js');
       const findings = await examine(load());
       const ok = !findings.some(({ severity }) => flags.strict || severity === 'error');
       const report = flags.json

@@ -8,7 +8,7 @@ export function register(program: Command): void {
     )
     .argument('<ini>', "PgBouncer's configuration file")
     .action(async (file: string) => {
-      const { importIni } = await import('../app/import.js');
+      const { importIni } = await import('../import/import.js');
       const { yaml, remarks } = importIni(file);
       process.stdout.write(yaml);
       for (const remark of remarks) process.stderr.write(`${remark}\n`);

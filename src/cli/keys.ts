@@ -1,5 +1,5 @@
 import type { Command } from 'commander';
-import { messageOf } from '../base/refusal.js';
+import { messageOf } from '../base/errors.js';
 import { deriveKeys, formatKeys, keysMatch, parseVerifier, type Verifier } from '../scram/index.js';
 import { UsageError } from './exit.js';
 import { readPassword } from './read-password.js';

@@ -1,20 +1,22 @@
 import { Command, CommanderError, type Option } from 'commander';
-import { messageOf } from '../base/refusal.js';
+import { messageOf } from '../base/errors.js';
 import { VERSION } from '../base/version.js';
-import { ExitStatus } from './exit.js';
 import * as check from './check.js';
 import * as doctor from './doctor.js';
-import * as importIni from './import.js';
+import { ExitStatus } from './exit.js';
 import * as hash from './hash.js';
+import * as importIni from './import.js';
 import * as keys from './keys.js';
 import * as run from './run.js';
 import * as setupSql from './setup-sql.js';
+import * as top from './top.js';
 
 /** A command's file imports what it needs inside its action, so that the others start quickly. */
 const COMMANDS: readonly { register(program: Command): void }[] = [
   run,
   check,
   doctor,
+  top,
   importIni,
   setupSql,
   hash,

@@ -1,5 +1,5 @@
 import { InvalidArgumentError } from 'commander';
-import { MAX_NAME_BYTES } from '../base/names.js';
+import { MAX_NAME_BYTES } from '../base/bytes.js';
 
 /** Parses a flag's value. The name is taken as it is, without SQL's case folding or quotes. */
 export function roleName(value: string): string {

@@ -10,10 +10,13 @@ export function register(program: Command): void {
       process.on('SIGHUP', () => {});
       // Whoever reads the log does not know the working directory.
       const config = flags.config && resolve(flags.config);
-      const { load } = await chooseSource({ ...flags, config }, command);
+      const { load, loadAgain = () => ({ config: load() }) } = await chooseSource(
+        { ...flags, config },
+        command,
+      );
       const { runProxy } = await import('../app/run.js');
       try {
-        await runProxy(load);
+        await runProxy(load(), loadAgain);
       } finally {
         // Neither a socket whose peer hangs nor a half-finished start may keep the process alive.
         setImmediate(() => process.exit());

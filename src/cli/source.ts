@@ -1,20 +1,34 @@
+// Where `run`, `check` and `doctor` get their configuration: `withSourceOptions` declares the flags,
+// and `chooseSource` decides between a file and `--upstream`.
+
 import type { Command } from 'commander';
+import type { LoadAgain } from '../app/reloader.js';
+import type { ListenFlags } from '../config/flags.js';
 import type { Config } from '../config/model.js';
 import { UsageError } from './exit.js';
 
-export interface SourceFlags {
+export interface SourceFlags extends ListenFlags {
   readonly config?: string;
   readonly upstream?: string;
-  readonly listen?: string;
-  readonly http?: string;
-  readonly adminUser?: string;
 }
 
-export interface Source {
+/** Each flag that stands for a key, with that key. With a file, only its variable may fill the key in. */
+const KEY_FLAGS = [
+  ['listen', '--listen', 'listen'],
+  ['http', '--http', 'http'],
+  ['adminUser', '--admin-user', 'admin.users'],
+  ['learn', '--learn', 'auth.learn'],
+  ['tlsCert', '--tls-cert', 'listen.tls.cert_file'],
+  ['tlsKey', '--tls-key', 'listen.tls.key_file'],
+] as const;
+
+export interface ConfigSource {
   /** Undefined under `--upstream`. */
   readonly file: string | undefined;
   /** Reads and checks the configuration anew. */
   readonly load: () => Config;
+  /** The same, for a process that is serving clients. */
+  readonly loadAgain?: LoadAgain;
 }
 
 /** `run`, `check` and `doctor` take the same flags, so that what is checked is what will run. */
@@ -23,7 +37,7 @@ export function withSourceOptions(command: Command): Command {
     .option('--config <file>', 'the configuration file')
     .option(
       '--upstream <url>',
-      "instead of a file: serve this server's databases, looking roles up as the URL's user",
+      "instead of a file: serve this server's databases, looking roles up as the URL's user, if it has one",
     )
     .option(
       '--listen <host:port>',
@@ -33,15 +47,23 @@ export function withSourceOptions(command: Command): Command {
       '--http <host:port>',
       'with --upstream: where metrics and probes are served, or false (default: 127.0.0.1:9930)',
     )
+    .option('--admin-user <names>', 'with --upstream: who may use the console, separated by commas')
     .option(
-      '--admin-user <names>',
-      'with --upstream: who may use the console, separated by commas',
-    );
+      '--learn',
+      "with --upstream: ask for each role's password once, and learn its verifier from the server (env: SCRAMPOOL_LEARN)",
+    )
+    .option(
+      '--tls-cert <file>',
+      'with --upstream: the certificate for clients, who must then use TLS',
+    )
+    .option('--tls-key <file>', "with --upstream: the certificate's private key");
 }
 
 /** A flag that was typed wins over a variable that stands in for the other. */
-export async function chooseSource(flags: SourceFlags, command: Command): Promise<Source> {
-  const { config: file, upstream, listen, http, adminUser } = flags;
+export async function chooseSource(flags: SourceFlags, command: Command): Promise<ConfigSource> {
+  const { config: file, upstream, ...given } = flags;
+  // Commander would take SCRAMPOOL_LEARN=false for yes, so the key's own parser reads the variable.
+  const keyFlags = { ...given, learn: given.learn ?? (process.env.SCRAMPOOL_LEARN || undefined) };
   const typed = (name: keyof SourceFlags): boolean => command.getOptionValueSource(name) === 'cli';
   const running = command.name() === 'run';
   const both = file !== undefined && upstream !== undefined;
@@ -55,17 +77,21 @@ export async function chooseSource(flags: SourceFlags, command: Command): Promis
     const { configFromUpstream } = await import('../config/upstream.js');
     // A URL's files are read at each connection, which reports their faults, and may come later.
     const check = running ? undefined : checkFiles;
-    const load = (): Config => configFromUpstream({ upstream, listen, http, adminUser }, check);
+    const load = (): Config => configFromUpstream({ upstream, ...keyFlags }, check);
     return { file: undefined, load };
   }
   if (file === undefined) {
     throw new UsageError(`${command.name()} needs --config FILE or --upstream URL`);
   }
-  if (typed('listen') || typed('http') || typed('adminUser')) {
-    throw new UsageError(
-      '--listen, --http and --admin-user go with --upstream; in a file, set listen, http and admin.users',
-    );
+  for (const [name, flag, key] of KEY_FLAGS) {
+    if (typed(name)) throw new UsageError(`${flag} goes with --upstream; in a file, set ${key}`);
   }
   const { loadChecked } = await import('../app/files.js');
-  return { file, load: () => loadChecked(file, { listen, http, adminUser }) };
+  const { loadAside } = await import('../app/reloader.js');
+  const order = { file, flags: keyFlags };
+  return {
+    file,
+    load: () => loadChecked(file, order.flags),
+    loadAgain: (present) => loadAside(order, present),
+  };
 }

@@ -1,32 +1,34 @@
+// Typed calls between a worker and its parent. Each end makes a `Channel` over Node's IPC, and uses
+// `call` for an answer or `notify` for none. birpc matches answers to calls; this file adds the
+// encoding of values and errors.
+
 import { deserialize, serialize } from 'node:v8';
-import { messageOf, Refusal, type RefusalOptions } from '../base/refusal.js';
+import { createBirpc, type BirpcReturn } from 'birpc';
+import { messageOf, PgError, type PgErrorOptions } from '../base/errors.js';
 
 // eslint-disable-next-line @typescript-eslint/no-explicit-any -- the top type of functions
 type Methods<T> = { [Name in keyof T]: (...args: any[]) => unknown };
 
-interface Failure extends Omit<RefusalOptions, 'cause'> {
+interface Failure extends Omit<PgErrorOptions, 'cause'> {
   readonly name: string;
   readonly message: string;
-  /** Only a Refusal has one. */
+  /** The SQLSTATE of a PgError. */
   readonly code?: string;
 }
 
-type Message =
-  /** Without an id, no answer is wanted. */
-  | { readonly method: string; readonly args: unknown[]; readonly id?: number }
-  | { readonly id: number; readonly value: unknown }
-  | { readonly id: number; readonly failure: Failure };
+type Outcome = { readonly value: unknown } | { readonly failure: Failure };
 
-interface Caller {
-  readonly resolve: (value: unknown) => void;
-  readonly reject: (error: Error) => void;
+/** What birpc carries. Arguments and outcomes are encoded. */
+interface Envelopes {
+  call(method: string, args: string): Promise<string>;
+  notify(method: string, args: string): void;
 }
 
-/** One end of Node's IPC. */
+/** One end of Node's IPC: a child process, or `process` in the child. */
 export interface Port {
-  send(message: string, done: (error: Error | null) => void): unknown;
+  send(message: object, done: (error: Error | null) => void): unknown;
   on(event: 'message', listener: (message: unknown) => void): unknown;
-  on(event: 'disconnect', listener: () => void): unknown;
+  on(event: 'disconnect' | 'close', listener: () => void): unknown;
 }
 
 export class ProcessGoneError extends Error {
@@ -35,68 +37,51 @@ export class ProcessGoneError extends Error {
   }
 }
 
-/** Calls between a worker and its parent. They arrive, and begin to run, in the order made. */
+/** Calls arrive, and begin to run, in the order in which they were made. */
 export class Channel<Remote extends Methods<Remote>> {
-  private readonly pending = new Map<number, Caller>();
-  private lastId = 0;
-  private gone = false;
+  private readonly rpc: BirpcReturn<Envelopes, Envelopes>;
 
-  constructor(
-    private readonly port: Port,
-    private readonly local: object,
-  ) {
-    port.on('message', (text) => {
-      // Anything else is not ours: `node --watch`, for one, reports over the same port.
-      if (typeof text === 'string') this.receive(decode(text));
-    });
-    port.on('disconnect', () => {
-      this.gone = true;
-      for (const { reject } of this.pending.values()) reject(new ProcessGoneError());
-      this.pending.clear();
-    });
+  constructor(port: Port, local: object) {
+    const methods = local as Record<string, (...args: unknown[]) => unknown>;
+    const run = async (method: string, args: string): Promise<unknown> =>
+      await methods[method]!(...decode<unknown[]>(args));
+    this.rpc = createBirpc<Envelopes, Envelopes>(
+      {
+        call: (method, args) =>
+          run(method, args)
+            .then((value) => encode({ value }))
+            .catch((error: unknown) => encode({ failure: failureOf(error) })),
+        // birpc would drop the error of a notification. An unhandled rejection reaches the log.
+        notify: (method, args) => void run(method, args),
+      },
+      {
+        // A send fails only when the other process has gone, which the events below report.
+        post: (message: object) => void port.send(message, () => {}),
+        on: (listener) => void port.on('message', listener),
+        timeout: -1,
+      },
+    );
+    // Node emits no `disconnect` for a child that dies while a socket is on its way there.
+    for (const event of ['disconnect', 'close'] as const) port.on(event, () => this.rpc.$close());
   }
 
-  call<Name extends keyof Remote & string>(
+  async call<Name extends keyof Remote & string>(
     method: Name,
     ...args: Parameters<Remote[Name]>
   ): Promise<Awaited<ReturnType<Remote[Name]>>> {
-    if (this.gone) return Promise.reject(new ProcessGoneError());
-    return new Promise((resolve, reject) => {
-      const id = ++this.lastId;
-      this.send({ method, args, id });
-      this.pending.set(id, { resolve: resolve as (value: unknown) => void, reject });
+    const answer = await this.rpc.call(method, encode(args)).catch(() => {
+      throw new ProcessGoneError();
     });
+    const outcome = decode<Outcome>(answer);
+    if ('failure' in outcome) throw errorOf(outcome.failure);
+    return outcome.value as Awaited<ReturnType<Remote[Name]>>;
   }
 
   notify<Name extends keyof Remote & string>(
     method: Name,
     ...args: Parameters<Remote[Name]>
   ): void {
-    this.send({ method, args });
-  }
-
-  private send(message: Message): void {
-    // A failure means that the other process has gone, which `disconnect` reports.
-    if (!this.gone) this.port.send(encode(message), () => {});
-  }
-
-  private receive(message: Message): void {
-    if ('method' in message) return void this.serve(message.method, message.args, message.id);
-    const caller = this.pending.get(message.id);
-    this.pending.delete(message.id);
-    if ('failure' in message) caller?.reject(errorOf(message.failure));
-    else caller?.resolve(message.value);
-  }
-
-  private async serve(method: string, args: unknown[], id: number | undefined): Promise<void> {
-    const local = this.local as Record<string, (...args: unknown[]) => unknown>;
-    try {
-      const value = await local[method]!(...args);
-      if (id !== undefined) this.send({ id, value });
-    } catch (error) {
-      if (id === undefined) throw error;
-      this.send({ id, failure: failureOf(error) });
-    }
+    if (!this.rpc.$closed) void this.rpc.notify.asEvent(method, encode(args));
   }
 }
 
@@ -104,16 +89,16 @@ export class Channel<Remote extends Methods<Remote>> {
  * Node's own `serialization: 'advanced'` would do this, but before 20.19 and 22.14 it stalls for good
  * when a read ends inside a message's length.
  */
-function encode(message: Message): string {
-  return serialize(message).toString('base64');
+function encode(value: unknown[] | Outcome): string {
+  return serialize(value).toString('base64');
 }
 
-function decode(text: string): Message {
-  return deserialize(Buffer.from(text, 'base64')) as Message;
+function decode<Value>(text: string): Value {
+  return deserialize(Buffer.from(text, 'base64')) as Value;
 }
 
 function failureOf(error: unknown): Failure {
-  if (!(error instanceof Refusal)) {
+  if (!(error instanceof PgError)) {
     return { name: error instanceof Error ? error.name : 'Error', message: messageOf(error) };
   }
   const { name, message, code, detail, hint, operatorNote, fields } = error;
@@ -121,6 +106,6 @@ function failureOf(error: unknown): Failure {
 }
 
 function errorOf({ name, message, code, ...options }: Failure): Error {
-  if (code !== undefined) return new Refusal(code, message, options);
+  if (code !== undefined) return new PgError(code, message, options);
   return Object.assign(new Error(message), { name });
 }

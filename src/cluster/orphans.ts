@@ -1,24 +1,27 @@
 import { setTimeout as sleep } from 'node:timers/promises';
+import type { LRUCache } from 'lru-cache';
 import type pg from 'pg';
 import { now } from '../base/clock.js';
 import type { Logger } from '../base/log.js';
-import type { BackendTrace } from '../client/pools/backend-trace.js';
 import type { Config } from '../config/model.js';
 import { resolveDatabase } from '../config/resolve.js';
+import type { HostSnapshot } from '../hosts/directory.js';
+import type { BackendTrace } from '../pools/connect.js';
+import { HAS_STANDBYS_SQL } from '../pools/synchronous-standbys.js';
 import { int32 } from '../protocol/message.js';
-import { sendCancel } from '../server/cancel.js';
-import { closeDriver, connectDriver } from '../server/driver.js';
-import type { HostSnapshot } from '../server/hosts.js';
 import { loadSecret } from '../server/secret.js';
-import { UNWATCHED_GRACE_MS } from './holdings.js';
+import { closeDriver, connectDriver } from '../server/driver.js';
+import { sendCancel } from '../server/transport.js';
+import { UNWATCHED_GRACE_MS } from './allocations.js';
 
 const POLL_MS = 100;
 const CANCEL_AGAIN_MS = 1000;
 const STEP_LIMIT_MS = 5000;
 
 /**
- * Sees the backends of a dead worker out. One that is idle exits by itself, but one that is running
- * a query would not notice its closed socket until that ends.
+ * Waits for a dead worker's backends to exit. An idle backend exits by itself, but one that is running
+ * a query would not notice its closed socket until that ends. Nothing tells whether that query
+ * commits, so it is cancelled only on a host that is known to have no synchronous standbys.
  */
 export class Orphans {
   private readonly byServer = new Map<string, Map<BackendTrace, () => void>>();
@@ -26,6 +29,8 @@ export class Orphans {
   constructor(
     private readonly config: Config,
     private readonly log: Logger,
+    /** By host, the last answer to whether it has synchronous standbys. */
+    private readonly standbys: LRUCache<string, boolean>,
     /** What each living worker knows. */
     private readonly hosts: () => Promise<HostSnapshot[][]>,
   ) {}
@@ -38,27 +43,27 @@ export class Orphans {
       const orphans = (remaining = new Map<BackendTrace, () => void>());
       this.byServer.set(server, orphans);
       queueMicrotask(() => {
-        void this.seeOut(trace, orphans);
+        void this.awaitExits(trace, orphans);
         void this.writeOffIfLeft(trace.endpoint.label, orphans);
       });
     }
     return new Promise((resolve) => remaining.set(trace, resolve));
   }
 
-  private async seeOut(
+  private async awaitExits(
     sample: BackendTrace,
     remaining: Map<BackendTrace, () => void>,
   ): Promise<void> {
     let watcher: pg.Client | undefined;
     try {
       watcher = await this.connect(sample);
-      await watch(watcher, remaining);
+      await this.watch(watcher, sample.hostKey, remaining);
     } catch (err) {
       this.log.warn(
         { err, host: sample.endpoint.label },
-        "cannot watch a dead worker's backends exit, so they are cancelled and taken as gone",
+        "cannot watch a dead worker's backends exit, so they are taken as gone",
       );
-      await cancelAll(remaining.keys());
+      await this.cancelAll(remaining.keys());
       await sleep(UNWATCHED_GRACE_MS);
       takeAsGone(remaining);
     } finally {
@@ -75,7 +80,7 @@ export class Orphans {
       hosts.some(({ host, up }) => host === label && up === false) && hosts.some(({ up }) => up);
     while (remaining.size > 0) {
       if ((await this.hosts().catch(() => [])).some(hasLeft)) {
-        void cancelAll(remaining.keys());
+        void this.cancelAll(remaining.keys());
         takeAsGone(remaining);
       }
       await sleep(POLL_MS);
@@ -94,43 +99,53 @@ export class Orphans {
       signal: AbortSignal.timeout(STEP_LIMIT_MS),
     });
   }
+
+  private async watch(
+    watcher: pg.Client,
+    hostKey: string,
+    remaining: Map<BackendTrace, () => void>,
+  ): Promise<void> {
+    let cancelledAt = -Infinity;
+    while (remaining.size > 0) {
+      const query = {
+        text: 'SELECT pid FROM pg_catalog.pg_stat_activity',
+        query_timeout: STEP_LIMIT_MS,
+      };
+      const alive = new Set(
+        (await watcher.query<{ pid: number }>(query)).rows.map(({ pid }) => pid),
+      );
+      const gone = [...remaining].filter(([trace]) => !alive.has(trace.processId));
+      for (const [trace, resolve] of gone) {
+        remaining.delete(trace);
+        // A backend leaves pg_stat_activity a moment before it stops counting toward limits.
+        setTimeout(resolve, POLL_MS);
+      }
+      if (now() - cancelledAt >= CANCEL_AGAIN_MS) {
+        const asked = { ...query, text: HAS_STANDBYS_SQL };
+        const [row] = (await watcher.query<{ synchronous: boolean | null }>(asked)).rows;
+        this.standbys.set(hostKey, row?.synchronous === true);
+        await this.cancelAll(remaining.keys());
+        cancelledAt = now();
+      }
+      await sleep(POLL_MS);
+    }
+  }
+
+  private async cancelAll(traces: Iterable<BackendTrace>): Promise<void> {
+    const safe = [...traces].filter(({ hostKey }) => this.standbys.get(hostKey) === false);
+    await Promise.allSettled(
+      safe.map(async ({ endpoint, tls, encrypted, processId, cancelKey }) => {
+        await sendCancel(
+          { endpoint, tls, encryption: encrypted ? 'required' : 'none' },
+          Buffer.concat([int32(processId), cancelKey]),
+          AbortSignal.timeout(STEP_LIMIT_MS),
+        );
+      }),
+    );
+  }
 }
 
 function takeAsGone(remaining: Map<BackendTrace, () => void>): void {
   for (const resolve of remaining.values()) resolve();
   remaining.clear();
-}
-
-async function watch(watcher: pg.Client, remaining: Map<BackendTrace, () => void>): Promise<void> {
-  let cancelledAt = -Infinity;
-  while (remaining.size > 0) {
-    const query = {
-      text: 'SELECT pid FROM pg_catalog.pg_stat_activity',
-      query_timeout: STEP_LIMIT_MS,
-    };
-    const alive = new Set((await watcher.query<{ pid: number }>(query)).rows.map(({ pid }) => pid));
-    const gone = [...remaining].filter(([trace]) => !alive.has(trace.processId));
-    for (const [trace, resolve] of gone) {
-      remaining.delete(trace);
-      // A backend leaves pg_stat_activity a moment before it stops counting toward limits.
-      setTimeout(resolve, POLL_MS);
-    }
-    if (now() - cancelledAt >= CANCEL_AGAIN_MS) {
-      await cancelAll(remaining.keys());
-      cancelledAt = now();
-    }
-    await sleep(POLL_MS);
-  }
-}
-
-async function cancelAll(traces: Iterable<BackendTrace>): Promise<void> {
-  await Promise.allSettled(
-    [...traces].map(async ({ endpoint, tls, encrypted, processId, cancelKey }) => {
-      await sendCancel(
-        { endpoint, tls, encryption: encrypted ? 'required' : 'none' },
-        Buffer.concat([int32(processId), cancelKey]),
-        AbortSignal.timeout(STEP_LIMIT_MS),
-      );
-    }),
-  );
 }

@@ -1,16 +1,24 @@
+// The parent of several workers. `Workers` accepts the connections, and is a `Service`, so that the
+// console, the metrics and the signals see one process.
+//
+// - worker-set.ts starts and replaces the workers, and distributor.ts gives them connections.
+// - coordinator.ts holds what the workers share, and answers their calls.
+// - calls.ts lists the calls in both directions. app/worker.ts is the other end.
+
+import type { Socket } from 'node:net';
 import type { Order } from '../admin/command.js';
 import type { Execute } from '../admin/execute.js';
 import type { DrainMode, Listings, Service } from '../admin/service.js';
-import { WORKER_TAGS } from '../client/cancel-key.js';
+import { WORKER_TAGS } from '../clients/cancel-key.js';
 import type { Config } from '../config/model.js';
-import { socketPath } from '../net/addresses.js';
-import { type Listener, removeStaleSocket } from '../net/listener.js';
+import { listen, type Listener } from '../net/listener.js';
 import type { Logging } from '../observe/logger.js';
 import { processSnapshot } from '../observe/process.js';
 import { joinSnapshots, type Snapshot } from '../observe/snapshot.js';
-import { Commons } from './commons.js';
-import { Crew } from './crew.js';
-import { askEach, prepareForks, type WorkerProcess } from './worker-process.js';
+import { Coordinator } from './coordinator.js';
+import { Distributor } from './distributor.js';
+import { askEach, type WorkerProcess } from './worker-process.js';
+import { WorkerSet } from './worker-set.js';
 
 export interface WorkersOptions {
   readonly config: Config;
@@ -28,47 +36,60 @@ function uniqueId(id: number | undefined, worker: number): number | undefined {
   return id === undefined ? undefined : id * WORKER_TAGS + (worker % WORKER_TAGS);
 }
 
-/** Several workers, made to look like one process to the console, the metrics and the signals. */
 export class Workers implements Service {
   private staged: { config: Config; workers: Set<WorkerProcess> } | undefined;
+  private listener: Listener | undefined;
 
   private constructor(
-    private readonly commons: Commons,
-    private readonly crew: Crew,
-    private readonly founders: readonly WorkerProcess[],
+    private readonly coordinator: Coordinator,
+    private readonly distributor: Distributor,
+    private readonly workerSet: WorkerSet,
+    private readonly firstWorkers: readonly WorkerProcess[],
     private readonly logging: Logging,
   ) {}
 
   /** `entry` is the file that each worker runs. */
   static async create(options: WorkersOptions, count: number, entry: string): Promise<Workers> {
-    const commons = new Commons(options.config, options.execute);
-    const crew = new Crew(commons, options.logging);
-    prepareForks(entry);
-    const starts = Array.from({ length: count }, (_, index) => crew.start(index + 1));
-    return new Workers(commons, crew, await Promise.all(starts), options.logging);
+    const coordinator = new Coordinator(options.config, options.execute);
+    const distributor = new Distributor();
+    const workerSet = new WorkerSet(coordinator, distributor, options.logging, entry);
+    const starts = Array.from({ length: count }, (_, index) => workerSet.start(index + 1));
+    return new Workers(
+      coordinator,
+      distributor,
+      workerSet,
+      await Promise.all(starts),
+      options.logging,
+    );
   }
 
   get accepting(): boolean {
-    return [...this.commons.members].some(({ listening }) => listening);
+    return this.workerSet.accepting;
   }
 
-  async listen(): Promise<Listener['addresses']> {
-    const { crew } = this;
-    const { unix_socket_dir: directory, port } = this.commons.config.listen;
-    if (directory !== undefined) await removeStaleSocket(socketPath(directory, port));
-    const [addresses] = await Promise.all(this.founders.map((worker) => crew.listen(worker)));
-    // One that died after it listened, while another was still at it, would never be replaced.
-    const dead = this.founders.find((worker) => !this.commons.members.has(worker));
-    if (dead) throw new Error(`worker ${dead.number} died during the start: ${await dead.ended}`);
-    crew.phase = 'serving';
-    return addresses!;
+  /** A single locked-out worker counts, because it gets its share of the new clients. */
+  get lockedOut(): boolean {
+    return [...this.coordinator.members].some(({ lockedOut }) => lockedOut);
+  }
+
+  async listen(inherited: readonly number[] = []): Promise<Listener['addresses']> {
+    const { coordinator, distributor, logging } = this;
+    const accept = (socket: Socket): void =>
+      distributor.addConnection(socket, coordinator.config.listen);
+    this.listener = await listen(coordinator.config.listen, accept, logging.log, inherited);
+    await this.workerSet.beginServing(this.firstWorkers);
+    return this.listener.addresses;
   }
 
   async snapshot(): Promise<Snapshot> {
-    const { crew, commons } = this;
+    const { workerSet, coordinator } = this;
     await this.askAll((worker) => worker.refreshSnapshot());
-    const workers = [...commons.members].map(({ lastSnapshot }) => lastSnapshot);
-    return joinSnapshots([processSnapshot(0, this.logging.counts()), crew.counters, ...workers]);
+    const workers = [...coordinator.members].map(({ lastSnapshot }) => lastSnapshot);
+    return joinSnapshots([
+      processSnapshot(0, this.logging.counts()),
+      workerSet.counters,
+      ...workers,
+    ]);
   }
 
   async list<Kind extends keyof Listings>(kind: Kind): Promise<Listings[Kind][]> {
@@ -78,27 +99,30 @@ export class Workers implements Service {
   }
 
   async carryOut(order: Order): Promise<boolean> {
-    const { gates } = this.commons;
+    const { pauses, blocked } = this.coordinator;
     const { kind } = order;
-    if (kind === 'pause' || kind === 'kill') gates.pause(order.database);
-    else if (kind === 'resume') gates.resume(order.database);
-    else if (kind === 'disable' || kind === 'enable') gates[kind](order.database);
+    if (kind === 'pause' || kind === 'kill') pauses.pause(order.database);
+    else if (kind === 'resume') pauses.resume(order.database);
+    else if (kind === 'disable' || kind === 'enable') pauses[kind](order.database);
+    else if (kind === 'block') blocked.add(order);
+    else if (kind === 'unblock' && !blocked.remove(order.fingerprint)) return false;
     const found = await this.askAll(({ channel }) => channel.call('carryOut', order));
-    if (kind === 'pause' || kind === 'wait_close') await this.crew.reclaimed();
-    return kind !== 'kill_client' || found.includes(true);
+    if (kind === 'pause' || kind === 'wait_close') await this.workerSet.reclaimed();
+    return found.includes(true);
   }
 
   async prepare(config: Config): Promise<void> {
-    this.staged = { config, workers: new Set(this.commons.members) };
+    this.staged = { config, workers: new Set(this.coordinator.members) };
     await this.askAll(({ channel }) => channel.call('prepare', config));
   }
 
   async commit(): Promise<void> {
-    const { commons } = this;
+    const { coordinator } = this;
     const { config, workers } = this.staged!;
-    commons.reconfigure(config);
-    // One that was briefed during the reload has the old file, and its successor gets the new.
-    for (const worker of commons.members) if (!workers.has(worker)) worker.kill();
+    coordinator.reconfigure(config);
+    this.listener?.reconfigure(config.listen);
+    // A worker that started during the reload has the old configuration. Its replacement gets the new.
+    for (const worker of coordinator.members) if (!workers.has(worker)) worker.kill();
     await askEach(workers, ({ channel }) => channel.call('commit'));
   }
 
@@ -107,15 +131,21 @@ export class Workers implements Service {
   }
 
   async drain(mode: DrainMode): Promise<void> {
-    if (this.crew.phase === 'serving') this.crew.phase = 'draining';
-    await this.askAll(({ channel }) => channel.call('drain', mode));
+    this.workerSet.stopReplacing();
+    const handsOver = this.listener!.shared;
+    if (handsOver) {
+      await this.listener!.release();
+      await this.distributor.settled();
+    }
+    await this.askAll(({ channel }) => channel.call('drain', mode, handsOver));
   }
 
   close(): Promise<void> {
-    return this.crew.stop();
+    this.listener?.close();
+    return this.workerSet.stop();
   }
 
   private askAll<T>(question: (worker: WorkerProcess) => Promise<T>): Promise<T[]> {
-    return askEach(this.commons.members, question);
+    return askEach(this.coordinator.members, question);
   }
 }

@@ -1,4 +1,6 @@
-import { MAX_NAME_BYTES } from '../base/names.js';
+// `crossCheck` finds keys that are each valid and contradict one another.
+
+import { MAX_NAME_BYTES } from '../base/bytes.js';
 import { formatAddress } from './address.js';
 import type { KeyPath, Problem } from './error.js';
 import type {
@@ -10,7 +12,6 @@ import type {
   SecretConfig,
   ServerTls,
 } from './model.js';
-import { didYouMean } from './nearest.js';
 import {
   CONSOLE_DATABASES,
   entryOf,
@@ -20,10 +21,10 @@ import {
   writtenAt,
 } from './resolve.js';
 import { MAX_PEER_ID } from './schema/root.js';
+import { didYouMean } from './suggest.js';
 
 type Problems = Generator<Problem, void>;
 
-/** What is wrong between keys that are each valid. */
 export function* crossCheck(config: Config): Problems {
   for (const [name, cluster] of Object.entries(config.clusters)) {
     yield* checkServers(['clusters', name], cluster, ['host', 'hosts']);
@@ -101,8 +102,15 @@ function* checkLookup(config: Config, resolved: ResolvedDatabase): Problems {
   if (!query) return;
   const key = writtenAt(config, resolved, 'auth_query');
   yield* checkTls([...key, 'tls'], query.tls);
-  if (query.status_only && config.auth.file === undefined && !config.auth.http) {
-    yield { key: [...key, 'status_only'], message: 'needs auth.file, which holds the verifiers' };
+  const { file, http, learn } = config.auth;
+  if (query.status_only && file === undefined && !http && !learn) {
+    const message = 'needs auth.file, which holds the verifiers, or auth.learn';
+    yield { key: [...key, 'status_only'], message };
+  }
+  if (learn && query.sql !== undefined) {
+    const message =
+      'conflicts with auth.learn, which would let in the roles that this query leaves out; keep one';
+    yield { key: [...key, 'sql'], message };
   }
   if (query.status_only && query.sql !== undefined) {
     yield { key: [...key, 'sql'], message: 'conflicts with status_only; keep one' };
@@ -130,7 +138,11 @@ function* checkPool(
   if (size > 0 && (own?.min_size ?? 0) > size) {
     yield { key: [...key, 'min_size'], message: `expected at most the pool's size, ${size}` };
   }
-  if (multiplexing && session_state === 'reset' && (own?.multiplexing ?? own?.session_state)) {
+  if (
+    multiplexing === true &&
+    session_state === 'reset' &&
+    (own?.multiplexing ?? own?.session_state)
+  ) {
     const name = own?.multiplexing ? 'multiplexing' : 'session_state';
     yield { key: [...key, name], message: 'multiplexing conflicts with session_state: reset' };
   }

@@ -14,6 +14,15 @@ export interface Problem {
   readonly message: string;
 }
 
+/** Something that is valid, but unlikely to work. */
+export interface Warning {
+  readonly key: KeyPath;
+  readonly message: string;
+  readonly fix: string;
+  /** The configuration may be just what was meant. */
+  readonly doubtful?: boolean;
+}
+
 const MAX_PROBLEMS_SHOWN = 100;
 /** A file with this many bad lines is not of the kind that was meant, and is read no further. */
 export const MAX_BAD_LINES = 100;

@@ -1,3 +1,4 @@
+import { resolve } from 'node:path';
 import { splitAddress } from './address.js';
 import { ConfigError } from './error.js';
 import { splitList } from './schema/values.js';
@@ -9,15 +10,27 @@ export interface ListenFlags {
   readonly http?: string;
   /** Names, separated by commas. */
   readonly adminUser?: string;
+  /** As text, it comes from a variable, and is checked with the key. */
+  readonly learn?: boolean | string;
+  readonly tlsCert?: string;
+  readonly tlsKey?: string;
 }
 
 /** The keys that the flags stand for. */
-export function keysFromFlags({ listen, http, adminUser = '' }: ListenFlags): object {
+export function keysFromFlags(flags: ListenFlags): Record<string, object | false> {
+  const { listen, http, adminUser = '', learn } = flags;
   return {
-    listen: listenAddress('--listen', listen),
+    ...(learn !== undefined && { auth: { learn } }),
+    listen: { ...listenAddress('--listen', listen), ...listenTls(flags) },
     http: /^(false|off|no)$/i.test(http ?? '') ? false : listenAddress('--http', http),
     admin: { users: splitList(adminUser) },
   };
+}
+
+function listenTls({ tlsCert, tlsKey }: ListenFlags): object {
+  if (!tlsCert && !tlsKey) return {};
+  if (!tlsCert || !tlsKey) throw new ConfigError('give both --tls-cert and --tls-key, or neither');
+  return { tls: { cert_file: resolve(tlsCert), key_file: resolve(tlsKey) } };
 }
 
 function listenAddress(flag: string, text: string | undefined): { host?: string; port?: number } {

@@ -1,13 +1,57 @@
+// Reads a configuration: `loadConfig` from a file, and `configFromObject` from flags or an import.
+// The steps are yaml.ts (text to keys), validate.ts (keys to a `Config`) and the checks of the
+// named files. The `inspect` forms return the problems instead of throwing.
+
 import { accessSync, constants, statSync } from 'node:fs';
 import { dirname, resolve } from 'node:path';
 import { fileFailure, readTextFile } from '../base/text-file.js';
-import { ConfigError, distinct, type Problem } from './error.js';
+import { isSocketDirectory } from './address.js';
+import { ConfigError, distinct, type KeyPath, type Problem } from './error.js';
 import { keysFromFlags, type ListenFlags } from './flags.js';
 import type { Config } from './model.js';
-import { anchorPaths, type NamedFile } from './paths.js';
-import { type Inspection, validate } from './validate.js';
+import { childOf, OUTLINE, type Outline } from './outline.js';
+import { validate, type Inspection } from './validate.js';
 import type { Environment } from './variables.js';
-import { readKeys } from './yaml-keys.js';
+import { readKeys } from './yaml.js';
+
+export interface NamedFile {
+  readonly key: KeyPath;
+  readonly path: string;
+}
+
+/** Makes every path of a fresh configuration absolute, and lists the files among them. */
+export function anchorPaths(config: Config, directory: string): NamedFile[] {
+  for (const entry of [...Object.values(config.clusters), ...Object.values(config.databases)]) {
+    for (const each of [entry, ...(entry.hosts ?? [])]) {
+      if (each.host && isSocketDirectory(each.host)) each.host = resolve(directory, each.host);
+    }
+  }
+  const files: NamedFile[] = [];
+  const walk = (section: Record<string, unknown>, outline: Outline, parent: KeyPath): void => {
+    for (const [name, value] of Object.entries(section)) {
+      const child = childOf(outline, name)!;
+      const key = [...parent, name];
+      if (child.kind !== 'value') {
+        if (value) walk(value as Record<string, unknown>, child, key);
+      } else if (child.type === 'path') {
+        const path = (section[name] = resolve(directory, value as string));
+        if (name.endsWith('file')) files.push({ key, path });
+      }
+    }
+  };
+  walk(config, OUTLINE, []);
+  return files;
+}
+
+/** The text of the file that a key names. Throws a ConfigError whose `cause` is the system's error. */
+export function readFileOf(key: string, path: string, maxBytes: number): string {
+  try {
+    return readTextFile(path, maxBytes);
+  } catch (cause) {
+    const error = new ConfigError(`${key}: cannot read ${path}: ${fileFailure(cause)}`);
+    throw Object.assign(error, { cause });
+  }
+}
 
 export const MAX_CONFIG_BYTES = 4 << 20;
 

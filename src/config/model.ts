@@ -24,7 +24,7 @@ export type AuthConfig = Config['auth'];
 export type AuthQueryConfig = z.output<typeof authQuery>;
 export type Target = NonNullable<DatabaseConfig['target']>;
 
-/** At most one is set. */
+/** At most one of these keys is set. */
 export type SecretConfig = Pick<UserConfig, 'password' | 'password_file' | 'scram_keys'>;
 
 export type ServerTlsConfig = z.output<typeof serverTls>;
@@ -47,6 +47,7 @@ export interface ResolvedDatabase extends Readonly<SecretConfig> {
   readonly tls: ServerTls;
   readonly load_balance_hosts: 'round-robin' | 'disable';
   readonly max_lag: number;
+  readonly max_replay_wait: number;
   readonly auth_query: ResolvedAuthQuery | undefined;
   readonly max_server_connections: number;
   /** Per host, over all the cluster's databases and roles. */

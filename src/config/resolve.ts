@@ -1,6 +1,10 @@
-import { MAX_NAME_BYTES } from '../base/names.js';
+// Answers what applies to a name, after patterns, clusters and defaults. `resolveDatabase` does so
+// for a database that a client asks for, `poolSettings` for a database and a role, and
+// `resolveEntries` for every entry of the file.
+
+import { MAX_NAME_BYTES } from '../base/bytes.js';
+import { turns } from '../base/turns.js';
 import { formatAddress, POSTGRES_PORT } from './address.js';
-import { authQuery } from './schema/auth.js';
 import type {
   AuthQueryConfig,
   Config,
@@ -11,14 +15,17 @@ import type {
   ServerTlsConfig,
   UserSettings,
 } from './model.js';
+import { authQuery } from './schema/auth.js';
 
 export const CONSOLE_DATABASES: readonly string[] = ['scrampool', 'pgbouncer'];
 export const SECRET_KEYS = ['password', 'password_file', 'scram_keys'] as const;
 
 const MAX_RESOLVED_NAMES = 10_000;
 const resolvedNames = new WeakMap<Config, Map<string, ResolvedDatabase>>();
+const settledEntries = new WeakMap<Config, readonly ResolvedDatabase[]>();
 const sortedPatterns = new WeakMap<Config, readonly string[]>();
 
+const REPLAY_WAIT_MS = 10;
 const QUERY_DEFAULTS = authQuery.omit({ user: true }).parse({});
 
 export function entryOf<T>(entries: Record<string, T>, key: string | undefined): T | undefined {
@@ -29,7 +36,7 @@ export function isPattern(entry: string): boolean {
   return entry.includes('*');
 }
 
-/** What each `*` stands for. Linear, unlike a regular expression: the name is a stranger's. */
+/** What each `*` stands for. A client chooses the name, so this takes linear time, unlike a regular expression. */
 function matchPattern(pattern: string, name: string): string[] | undefined {
   const [prefix = '', ...literals] = pattern.split('*');
   const suffix = literals.pop() ?? '';
@@ -46,7 +53,7 @@ function matchPattern(pattern: string, name: string): string[] | undefined {
   return [...captures, name.slice(from, end)];
 }
 
-/** Every login asks, and an answer that stays the same object lets others cache by it. */
+/** Every login calls this. A name gives the same object each time, so that callers can cache by it. */
 export function resolveDatabase(config: Config, name: string): ResolvedDatabase | undefined {
   let known = resolvedNames.get(config);
   if (!known) resolvedNames.set(config, (known = new Map<string, ResolvedDatabase>()));
@@ -58,7 +65,7 @@ export function resolveDatabase(config: Config, name: string): ResolvedDatabase 
   return database;
 }
 
-/** Longest first. Kept, or each new name would cost a pass over all the exact entries. */
+/** The patterns, longest first. They are cached, or each new name would cost a pass over all the exact entries. */
 function patternsOf(config: Config): readonly string[] {
   let patterns = sortedPatterns.get(config);
   if (!patterns) {
@@ -81,7 +88,7 @@ function matchDatabase(config: Config, name: string): ResolvedDatabase | undefin
         /\$([1-9])/g,
         (_, index: string) => captures[Number(index) - 1] ?? '',
       ) ?? name;
-    // PostgreSQL would cut it short, so many names would reach one database, past its rules.
+    // PostgreSQL would cut the name short, so many names would reach one database, past its rules.
     if (Buffer.byteLength(dbname) > MAX_NAME_BYTES) return undefined;
     // PostgreSQL would take an empty name to mean the role's own database.
     if (dbname !== '') return { ...resolveEntry(config, pattern), name, dbname };
@@ -91,12 +98,25 @@ function matchDatabase(config: Config, name: string): ResolvedDatabase | undefin
 
 /** The same for all databases on the same hosts, in whatever order those are listed. */
 export function hostsIdOf({ hosts }: ResolvedDatabase): string {
+  if (hosts.length === 1) return formatAddress(hosts[0]!);
   return [...new Set(hosts.map(formatAddress))].sort().join(',');
 }
 
 /** Every entry of `databases`. A pattern keeps its own text as `name`, and its `dbname` unexpanded. */
 export function resolveEntries(config: Config): ResolvedDatabase[] {
-  return Object.keys(config.databases).map((entry) => resolveEntry(config, entry));
+  const settled = settledEntries.get(config);
+  return (
+    settled?.slice() ?? Object.keys(config.databases).map((entry) => resolveEntry(config, entry))
+  );
+}
+
+/** For a configuration that will not change any more: works its entries out once, in turns. */
+export async function settleEntries(config: Config): Promise<readonly ResolvedDatabase[]> {
+  const entries = await turns.map(Object.keys(config.databases), (entry) =>
+    resolveEntry(config, entry),
+  );
+  settledEntries.set(config, entries);
+  return entries;
 }
 
 /**
@@ -106,7 +126,10 @@ export function resolveEntries(config: Config): ResolvedDatabase[] {
 export function consoleAuthDatabase(config: Config): ResolvedDatabase | undefined {
   const named = config.admin.auth_database;
   if (named !== undefined) return resolveDatabase(config, named);
-  const databases = resolveEntries(config);
+  // The console's SET copies a pattern's entry for one database, which must not come to vouch by that.
+  const databases = resolveEntries(config).filter(
+    ({ entry }) => !('copied' in config.databases[entry]!),
+  );
   const servers = new Set(
     databases.map(({ hosts, auth_query: query }) =>
       JSON.stringify([hosts.map(formatAddress).sort(), query?.database, query?.sql]),
@@ -116,6 +139,11 @@ export function consoleAuthDatabase(config: Config): ResolvedDatabase | undefine
   if (!database || servers.size > 1) return undefined;
   if (!isPattern(database.entry)) return database;
   return { ...database, dbname: database.auth_query?.database ?? QUERY_DEFAULTS.database };
+}
+
+/** Whether the entry's writes, logins and lookups need the primary. */
+export function wantsPrimary({ target }: ResolvedDatabase): boolean {
+  return target === 'primary' || target === 'split';
 }
 
 /** Where a database's setting is written, for an error to point at. */
@@ -147,6 +175,7 @@ function resolveEntry(config: Config, entry: string): ResolvedDatabase {
     tls: completeTls(tls),
     load_balance_hosts: database.load_balance_hosts ?? cluster?.load_balance_hosts ?? 'round-robin',
     max_lag: database.max_lag ?? cluster?.max_lag ?? 0,
+    max_replay_wait: database.max_replay_wait ?? cluster?.max_replay_wait ?? REPLAY_WAIT_MS,
     auth_query:
       query?.user === undefined
         ? undefined
@@ -185,7 +214,7 @@ function overrideQuery(base: QueryKeys, override: QueryKeys): QueryKeys {
   return { ...inherited, ...override, tls: { ...inherited.tls, ...override.tls } };
 }
 
-function completeTls(tls: ServerTlsConfig): ServerTls {
+export function completeTls(tls: ServerTlsConfig): ServerTls {
   const mode = tls.ca_file === undefined ? 'prefer' : 'verify-full';
   return { mode, channel_binding: 'prefer', min_version: 'TLSv1.2', ...tls };
 }

@@ -1,12 +1,20 @@
+// The configuration as the console sees it. `listSettings` gives the rows of SHOW CONFIG, and
+// `applySetting` the configuration after a SET.
+
 import { formatAddress, type HostAddress } from './address.js';
 import { crossCheck } from './cross-checks.js';
 import { ConfigError } from './error.js';
 import type { Config } from './model.js';
-import { didYouMean } from './nearest.js';
-import { OUTLINE, outlineAt, type ValueOutline, valuesUnder } from './outline.js';
-import { PER_DATABASE_SETTINGS, SHARED_SETTINGS, TRANSLATED_SETTINGS } from './pgbouncer/names.js';
-import { adviceFor } from './pgbouncer/unmatched.js';
-import { formatDuration, splitList } from './schema/values.js';
+import { OUTLINE, outlineAt, valuesUnder, type ValueOutline } from './outline.js';
+import {
+  adviceFor,
+  PER_DATABASE_SETTINGS,
+  SHARED_SETTINGS,
+  TRANSLATED_SETTINGS,
+} from './pgbouncer-names.js';
+import { entryOf, isPattern, resolveDatabase } from './resolve.js';
+import { formatDuration, formatSize, splitList } from './schema/values.js';
+import { didYouMean } from './suggest.js';
 import { setAt, valueAt } from './tree.js';
 
 // Single settings by name, for the console's SHOW CONFIG and SET.
@@ -32,10 +40,16 @@ const SETTABLE = [
   'databases',
   'http.pool_labels',
   'listen.application_name_add_host',
+  'listen.ignore_startup_parameters',
   'listen.login_timeout',
   'listen.max_clients',
   'listen.tcp_keepalive',
   'log.level',
+  'log.long_idle_transaction',
+  'log.long_pin',
+  'log.long_query',
+  'log.long_wait',
+  'memory_budget',
   'pool',
   'shutdown',
   'timeouts',
@@ -50,6 +64,10 @@ const KEYS: ReadonlyMap<string, string> = new Map([
   ...SHARED_SETTINGS,
   ...[...PER_DATABASE_SETTINGS].map(([name, key]) => [name, `databases.*.${key}`] as const),
 ]);
+
+/** One database's or role's limit, as in `users.Ann.pool.size`. The name may hold dots itself. */
+const OWN_LIMIT =
+  /^(databases|users)\.(.+)\.(max_clients|max_server_connections|(?:pool|timeouts)\.\w+)$/is;
 
 /** Every setting outside `clusters`, `databases` and `users`, but no secret. */
 export function listSettings(config: Config): Setting[] {
@@ -76,17 +94,50 @@ export function listSettings(config: Config): Setting[] {
 /** A copy of the configuration with one setting changed. */
 export function applySetting(config: Config, written: string, text: string): Config {
   const name = written.toLowerCase();
-  const key = KEYS.get(name);
-  if (key === undefined) throw new ConfigError(whyUnknown(name));
-  if (!isSettable(key)) throw new ConfigError(`${name} can only be changed in the file`);
-  const { schema, type } = outlineAt(key.split('.')) as ValueOutline;
-  const parsed = schema.safeParse(type.startsWith('list') ? splitList(text) : text);
-  if (!parsed.success) throw new ConfigError(`${name}: ${parsed.error.issues[0]!.message}`);
+  if (name === 'verbose' && /^\d+$/.test(text)) {
+    return applySetting(config, 'log.level', Number(text) > 0 ? 'debug' : 'info');
+  }
   const changed = structuredClone(config);
-  for (const target of targetsOf(config, name)) setAt(changed, target, parsed.data);
+  const own = ownLimitOf(written);
+  const { schema, type } = outlineAt(own ?? settableKey(name)) as ValueOutline;
+  const parsed = schema.safeParse(type.startsWith('list') ? splitList(text) : text);
+  if (!parsed.success) throw new ConfigError(`${written}: ${parsed.error.issues[0]!.message}`);
+  if (own?.[0] === 'databases') giveOwnEntry(changed, config, own[1]!);
+  for (const target of own ? [own] : targetsOf(config, name)) setAt(changed, target, parsed.data);
   const problems = [...crossCheck(changed)];
   if (problems.length > 0) throw new ConfigError(problems);
   return changed;
+}
+
+/** The value of a SET as the log may have it: not if it is SQL, or could be a secret. */
+export function settingForLog(written: string, text: string): string | undefined {
+  const key = KEYS.get(written.toLowerCase());
+  const path = key && isSettable(key) ? key.split('.') : ownLimitOf(written);
+  const outline = path && outlineAt(path);
+  return outline?.kind === 'value' && outline.type !== 'SQL' ? text : undefined;
+}
+
+function ownLimitOf(written: string): string[] | undefined {
+  const [, section, name, key] = OWN_LIMIT.exec(written) ?? [];
+  if (name === undefined || name === '__proto__') return undefined;
+  const path = [section!.toLowerCase(), name, ...key!.toLowerCase().split('.')];
+  return outlineAt(path) ? path : undefined;
+}
+
+function settableKey(name: string): string[] {
+  const key = KEYS.get(name);
+  if (key === undefined) throw new ConfigError(whyUnknown(name));
+  if (!isSettable(key)) throw new ConfigError(`${name} can only be changed in the file`);
+  return key.split('.');
+}
+
+/** A database that only a pattern matches gets a copy of that entry, so that no other one changes. */
+function giveOwnEntry(changed: Config, config: Config, name: string): void {
+  if (entryOf(config.databases, name)) return;
+  const database = isPattern(name) ? undefined : resolveDatabase(config, name);
+  if (!database) throw new ConfigError(`database "${name}" is not configured`);
+  const pattern = structuredClone(config.databases[database.entry]);
+  setAt(changed, ['databases', name], { ...pattern, dbname: database.dbname, copied: true });
 }
 
 function isSettable(key: string): boolean {
@@ -94,6 +145,9 @@ function isSettable(key: string): boolean {
 }
 
 function whyUnknown(name: string): string {
+  if (/^(databases|users)\./.test(name)) {
+    return 'for one database or role, SET takes max_clients, max_server_connections, and the keys of pool and timeouts';
+  }
   const ours = TRANSLATED_SETTINGS.get(name);
   if (ours) return `${name} has no direct equivalent: see ${ours}`;
   const advice = adviceFor(name);
@@ -114,5 +168,6 @@ function printValue(value: unknown, type: string, asPgBouncer: boolean): string 
   if (typeof value === 'string') return value;
   if (typeof value !== 'number') return value ? formatAddress(value as HostAddress) : '';
   if (type === 'duration') return asPgBouncer ? String(value / 1000) : formatDuration(value);
+  if (type.startsWith('size')) return formatSize(value);
   return type === 'octal mode' ? `0${value.toString(8)}` : String(value);
 }

@@ -1,13 +1,41 @@
+// Suggestions for a name that is not known: `didYouMean` for any list of names, and
+// `unknownKeyMessage` for a key of the configuration.
+
+import { distance } from 'fastest-levenshtein';
 import { formatKey, type KeyPath } from './error.js';
-import { nearest } from './nearest.js';
-import { OUTLINE, type Outline, outlineAt, valuesUnder } from './outline.js';
+import { OUTLINE, outlineAt, valuesUnder, type Outline } from './outline.js';
 import {
+  adviceFor,
   overrideKeyOf,
   PER_DATABASE_SETTINGS,
   SHARED_SETTINGS,
   TRANSLATED_SETTINGS,
-} from './pgbouncer/names.js';
-import { adviceFor } from './pgbouncer/unmatched.js';
+} from './pgbouncer-names.js';
+
+/** The same letters in another order, as in `tsl` for `tls`, count as one edit. */
+function editsBetween(a: string, b: string): number {
+  const letters = (word: string): string => [...word].sort().join('');
+  return a !== b && letters(a) === letters(b) ? 1 : distance(a, b);
+}
+
+export function nearest(word: string, candidates: Iterable<string>): string | undefined {
+  const plain = (text: string): string => text.toLowerCase().replace(/[-_ ]/g, '');
+  const wanted = plain(word);
+  let best: string | undefined;
+  let least = Math.min(3, Math.ceil(wanted.length / 3)) + 1;
+  for (const candidate of candidates) {
+    if (Math.abs(plain(candidate).length - wanted.length) >= least) continue;
+    const edits = editsBetween(wanted, plain(candidate));
+    if (edits < least) [best, least] = [candidate, edits];
+  }
+  return best;
+}
+
+/** A question to end a message with, or nothing if no candidate is near the word. */
+export function didYouMean(word: string, candidates: Iterable<string>): string {
+  const meant = nearest(word, candidates);
+  return meant === undefined ? '' : `; did you mean "${meant}"?`;
+}
 
 /** Words from other programs, whose nearest key by spelling would be the wrong one. */
 const SYNONYMS: ReadonlyMap<string, string> = new Map([

@@ -1,78 +1,46 @@
-import { messageOf } from '../base/refusal.js';
-import { splitAddress } from './address.js';
+// `configFromUpstream` makes a configuration from flags and a libpq URL, for a start without a
+// file.
+
+import { messageOf } from '../base/errors.js';
+import { formatAddress } from './address.js';
 import { ConfigError } from './error.js';
 import { keysFromFlags, type ListenFlags } from './flags.js';
-import { type CheckFiles, configFromObject } from './load.js';
+import { readLibpqUrl, URL_FORM } from './libpq-url.js';
+import { configFromObject, type CheckFiles } from './load.js';
 import type { Config } from './model.js';
 
 export interface UpstreamFlags extends ListenFlags {
   readonly upstream: string;
 }
 
-const TLS_PARAMETERS: Record<string, string> = {
-  sslmode: 'mode',
-  sslrootcert: 'ca_file',
-  sslcert: 'cert_file',
-  sslkey: 'key_file',
-  channel_binding: 'channel_binding',
-};
-const PARAMETERS = ['host', 'port', 'user', 'password', 'dbname', ...Object.keys(TLS_PARAMETERS)];
-const URL_FORM = 'postgres://USER:PASSWORD@HOST:PORT/DATABASE';
-
 /** The configuration of `run --upstream`: every database of one server. */
 export function configFromUpstream(flags: UpstreamFlags, checkFiles?: CheckFiles): Config {
-  const url = parseUrl(flags.upstream);
+  const { values: url, hosts, tls } = readLibpqUrl(flags.upstream, urlError);
   const user = url.get('user');
-  if (user === undefined) throw urlError(`it needs the lookup user, as in ${URL_FORM}`);
-  // As in libpq, this word stands for the public authorities, and demands that they be checked.
-  if (url.get('sslrootcert') === 'system' && url.get('sslmode') !== 'disable') {
-    if ((url.get('sslmode') ?? 'verify-full') !== 'verify-full') {
-      throw urlError('sslrootcert=system needs sslmode=verify-full');
-    }
-    url.set('sslmode', 'verify-full').delete('sslrootcert');
-  }
-  const hosts = (url.get('host') ?? 'localhost').split(',');
-  const tls = Object.entries(TLS_PARAMETERS).map(([name, key]) => [key, url.get(name)] as const);
-  const single = hosts.length === 1 ? splitAddress(hosts[0]!) : undefined;
+  if (user === undefined && url.has('password')) throw urlError('it has a password but no user');
+  const server = hosts.length === 1 ? hosts[0] : { hosts: hosts.map(formatAddress) };
+  const fromFlags = keysFromFlags(flags);
+  const database = url.get('dbname');
+  const query = user && { user, password: url.get('password'), database };
   const keys = {
-    ...keysFromFlags(flags),
+    ...fromFlags,
     databases: {
-      '*': { port: url.get('port'), ...(single ?? { hosts }), tls: Object.fromEntries(tls) },
+      '*': { ...server, tls },
     },
-    auth: { query: { user, password: url.get('password'), database: url.get('dbname') } },
+    auth: { ...fromFlags.auth, query },
+    // With no lookup to run there, the URL's database is where console users are learned.
+    admin: { ...fromFlags.admin, auth_database: query ? undefined : database },
   };
+  let config;
   try {
-    return configFromObject(keys, checkFiles);
+    config = configFromObject(keys, checkFiles);
   } catch (error) {
     throw new ConfigError(`--upstream and its flags are not usable:\n${messageOf(error)}`);
   }
+  if (query || config.auth.learn) return config;
+  throw urlError(`it needs the lookup user, as in ${URL_FORM}, or else --learn`);
 }
 
 function urlError(reason: string): ConfigError {
   return new ConfigError(`--upstream is not usable: ${reason}`);
-}
-
-/** libpq's URLs allow several hosts and an empty one, which the URL class does not. */
-function parseUrl(text: string): Map<string, string> {
-  const match =
-    /^postgres(?:ql)?:\/\/(?:([^:/]*?)(?::([^/]*))?@)?([^/?@]*)(?:\/([^?@]*))?(?:\?(.*))?$/i.exec(
-      text.trim(),
-    );
-  if (!match) throw urlError(`expected ${URL_FORM}, with special characters percent-encoded`);
-  const [, user, password, host, dbname, query = ''] = match;
-  const parts = Object.entries({ user, password, host, dbname });
-  for (const pair of query.split('&').filter(Boolean)) {
-    const [, name = '', value] = /^([^=]*)=(.*)$/.exec(pair) ?? [];
-    if (!PARAMETERS.includes(name)) {
-      throw urlError(`its parameters may only be ${PARAMETERS.join(', ')}`);
-    }
-    parts.push([name, value]);
-  }
-  try {
-    return new Map(
-      parts.flatMap(([name, value]) => (value ? [[name, decodeURIComponent(value)]] : [])),
-    );
-  } catch {
-    throw urlError('write a literal % as %25');
-  }
 }

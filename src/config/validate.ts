@@ -6,7 +6,7 @@ import { outlineAt } from './outline.js';
 import { configSchema } from './schema/root.js';
 import { unknownKeyMessage } from './suggest.js';
 
-/** A missing key takes its section with it, and that the one around it. */
+/** Removing a required key makes its section invalid, which the next round removes in turn. */
 const MAX_PRUNING_ROUNDS = 4;
 
 export interface Inspection {
@@ -31,7 +31,7 @@ export function validate(keys: unknown, known: readonly Problem[] = []): Inspect
   }
   if (!result.success) return { config: undefined, problems };
 
-  // A conflict next to a key that was removed may be no more than that removal's echo.
+  // A conflict next to a key that was removed may come only from that removal.
   const shaken = new Set(invalid.map(({ key = [] }) => neighbourhoodOf(key)));
   for (const problem of crossCheck(result.data)) {
     if (!shaken.has(neighbourhoodOf(problem.key ?? []))) problems.push(problem);

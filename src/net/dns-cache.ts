@@ -1,3 +1,9 @@
+// `DnsCache` holds the addresses of the configured names, and `resolveName` asks the system.
+//
+// lru-cache's `fetch` would not shorten this: each caller names the age that it accepts, a failure
+// must renew the old answer's age, and the console counts the questions in flight, which the
+// library hides.
+
 import { lookup } from 'node:dns/promises';
 import { now } from '../base/clock.js';
 
@@ -28,9 +34,17 @@ export class DnsCache {
   private readonly entries = new Map<string, Entry>();
 
   constructor(
-    public ttlMs: number,
+    private lifetimeMs: number,
     private readonly resolver: Resolver = resolveName,
   ) {}
+
+  get ttlMs(): number {
+    return this.lifetimeMs;
+  }
+
+  reconfigure(ttlMs: number): void {
+    this.lifetimeMs = ttlMs;
+  }
 
   /** One question is in flight for a name, since each takes a thread of Node's small pool. */
   resolve(name: string, maxAgeMs = this.ttlMs): Promise<readonly string[]> {

@@ -1,15 +1,14 @@
+// `outbox` turns all that one event sends to a link into one write. Call `send` for each piece, and
+// `flush` before the event's handler returns: the outbox keeps a view of the caller's bytes until
+// then. A `send` to another link flushes by itself.
+
 import { NO_BYTES } from '../base/bytes.js';
 import { copyBytes } from '../protocol/framer.js';
 import type { Link } from './link.js';
 
 const SCRATCH_SIZE = 64 << 10;
 
-/**
- * Turns all that one event sends to a link into one write. Neighbouring ranges of a buffer are
- * joined without a copy; others are gathered in a scratch buffer.
- *
- * It keeps a view of the caller's bytes, so whoever handles an event flushes before returning.
- */
+/** Adjacent ranges of one buffer are joined without a copy. Others are copied once, into `scratch`. */
 class Outbox {
   private readonly scratch = Buffer.allocUnsafeSlow(SCRATCH_SIZE);
   private link: Link | undefined;

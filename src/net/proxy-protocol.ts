@@ -1,5 +1,8 @@
+// `readProxyHeader` reads the PROXY header, version 1 or 2, in which a balancer tells a client's
+// address.
+
 import { isIP, SocketAddress } from 'node:net';
-import { Refusal } from '../base/refusal.js';
+import { PgError } from '../base/errors.js';
 import { unmapped } from './addresses.js';
 import type { LinkAddresses } from './link.js';
 import type { LinkReader } from './reader.js';
@@ -38,6 +41,10 @@ export function parseProxyHeader(bytes: Buffer): ProxyHeader {
   if (agrees(bytes, V1_SIGNATURE)) return parseText(bytes);
   if (agrees(bytes, V2_SIGNATURE)) return parseBinary(bytes);
   throw invalid('it is missing, though this address is listed in listen.proxy_protocol.trusted');
+}
+
+export function mayBeProxyHeader(bytes: Buffer): boolean {
+  return agrees(bytes, V1_SIGNATURE) || agrees(bytes, V2_SIGNATURE);
 }
 
 function agrees(bytes: Buffer, signature: Buffer): boolean {
@@ -110,8 +117,8 @@ function textPort(text: string): number {
   return Number(text);
 }
 
-function invalid(reason: string): Refusal {
-  return new Refusal('08P01', 'invalid PROXY protocol header', {
+function invalid(reason: string): PgError {
+  return new PgError('08P01', 'invalid PROXY protocol header', {
     operatorNote: `the PROXY protocol header was refused: ${reason}`,
   });
 }

@@ -1,6 +1,7 @@
 import { NO_BYTES } from '../base/bytes.js';
-import { messageOf, Refusal } from '../base/refusal.js';
+import { messageOf, PgError } from '../base/errors.js';
 import { HEADER_SIZE } from '../protocol/codes.js';
+import { copyBytes } from '../protocol/framer.js';
 import type { Link, LinkHandler } from './link.js';
 import { NO_HANDLER } from './socket-link.js';
 
@@ -46,24 +47,24 @@ export class LinkReader implements LinkHandler {
   }
 
   async peek(count: number): Promise<Buffer> {
-    await this.fill(count);
+    if (!this.has(count)) await this.fill(count);
     return this.joined().subarray(0, count);
   }
 
   async read(count: number): Promise<Buffer> {
-    if (this.size < count || this.interruption) await this.fill(count);
+    if (!this.has(count)) await this.fill(count);
     return this.take(count);
   }
 
   async readMessage(maxBodyBytes: number): Promise<Message> {
-    await this.fill(HEADER_SIZE);
+    if (!this.has(HEADER_SIZE)) await this.fill(HEADER_SIZE);
     const length = this.joined().readInt32BE(1);
     if (length < 4 || length - 4 > maxBodyBytes) {
-      throw new Refusal('08P01', 'invalid message length', {
+      throw new PgError('08P01', 'invalid message length', {
         operatorNote: `a message claims ${length - 4} bytes, and the limit is ${maxBodyBytes}`,
       });
     }
-    await this.fill(length + 1);
+    if (!this.has(length + 1)) await this.fill(length + 1);
     const bytes = this.take(length + 1);
     return { type: bytes.readUInt8(0), body: bytes.subarray(HEADER_SIZE) };
   }
@@ -87,7 +88,9 @@ export class LinkReader implements LinkHandler {
   }
 
   onData(buffer: Buffer, start: number, end: number): void {
-    this.chunks.push(Buffer.from(buffer.subarray(start, end)));
+    const chunk = Buffer.allocUnsafe(end - start);
+    copyBytes(buffer, start, end, chunk, 0);
+    this.chunks.push(chunk);
     this.size += end - start;
     if (this.size < this.wanted) return;
     this.link.pause();
@@ -100,6 +103,11 @@ export class LinkReader implements LinkHandler {
     this.closure = new LinkClosedError(error);
     this.signal?.removeEventListener('abort', this.onAbort);
     this.wake?.();
+  }
+
+  /** Most of a login's reads find their bytes at hand, and so need no further promise. */
+  private has(count: number): boolean {
+    return this.size >= count && !this.interruption;
   }
 
   private async fill(count: number): Promise<void> {

@@ -1,13 +1,21 @@
+// TLS toward servers. `contextToward` loads the files, and `connectTls` does the handshake and
+// checks the server's certificate by libpq's rules.
+
 import { X509Certificate } from 'node:crypto';
 import { isIP } from 'node:net';
 import { connect, type SecureContext } from 'node:tls';
 import { boundedMap } from '../base/bounded-map.js';
 import type { ServerTls } from '../config/model.js';
-import { channelBindingOf } from './channel-binding.js';
+import { channelBindingOf } from './certificates.js';
 import type { SocketLink } from './socket-link.js';
-import { createContext } from './tls-context.js';
-import { readTlsFiles, sameFiles, type TlsFiles } from './tls-files.js';
-import { ALPN_PROTOCOL, handshake } from './tls-handshake.js';
+import {
+  ALPN_PROTOCOL,
+  createContext,
+  handshake,
+  readTlsFiles,
+  sameFiles,
+  type TlsFiles,
+} from './tls.js';
 
 export interface ServerTlsSession {
   readonly channelBinding: Buffer | undefined;

@@ -1,17 +1,15 @@
+// Every metric: its name, its help text, and how its samples are read from a scrape.
+
 import { performance } from 'node:perf_hooks';
 import { VERSION } from '../base/version.js';
+import type { Hold } from '../pools/pause.js';
+import type { PoolSnapshot } from '../pools/snapshot.js';
+import type { Durations, TrafficTotals } from '../pools/stats.js';
 import type { Labelling, Labels } from './pool-labels.js';
-import {
-  type Durations,
-  type PoolState,
-  type Snapshot,
-  type TrafficTotals,
-  mergedHosts,
-  sumOf,
-} from './snapshot.js';
+import { type Snapshot, mergedHosts, serversInUse, sumOf } from './snapshot.js';
 
 /** What only the process that owns the configuration knows. */
-export interface Standing {
+export interface ScrapeFacts {
   readonly maxClients: number;
   readonly lastReloadSuccessful: boolean;
   readonly restartRequired: boolean;
@@ -19,17 +17,18 @@ export interface Standing {
 }
 
 /** `pools` has one entry for each pool. */
-export type Scrape = Snapshot & Standing & { readonly labels: Labelling };
+export type Scrape = Snapshot & ScrapeFacts & { readonly labels: Labelling };
 
 export type Sample<Value = number> = readonly [Labels, Value];
 
 /** Samples with equal labels are added, or with `largest` the largest is kept. */
 export type Family = { readonly name: string; readonly help: string } & (
-  | { readonly type: 'counter' | 'gauge'; readonly largest?: true; read(scrape: Scrape): Sample[] }
-  | { readonly type: 'histogram'; read(scrape: Scrape): Sample<Durations>[] }
+  | { readonly type: 'counter' | 'gauge'; readonly largest?: true; read: Read }
+  | { readonly type: 'histogram'; read(scrape: Scrape): Iterable<Sample<Durations>> }
 );
 
-type Read = (scrape: Scrape) => Sample[];
+/** A metric with a sample for each pool makes its samples one by one, so that a scrape can yield. */
+type Read = (scrape: Scrape) => Iterable<Sample>;
 
 function gauge(name: string, help: string, read: Read, largest?: true): Family {
   return { name, help, type: 'gauge', read, largest };
@@ -40,8 +39,9 @@ function counter(name: string, help: string, read: Read): Family {
 }
 
 function histogram(name: string, help: string, of: (traffic: TrafficTotals) => Durations): Family {
-  const read = ({ traffic, labels }: Scrape): Sample<Durations>[] =>
-    traffic.map((each) => [labels.database(each.database), of(each)]);
+  function* read({ traffic, labels }: Scrape): Iterable<Sample<Durations>> {
+    for (const each of traffic) yield [labels.database(each.database), of(each)];
+  }
   return { name, help, type: 'histogram', read };
 }
 
@@ -49,25 +49,39 @@ const only =
   (value: (scrape: Scrape) => number | boolean): Read =>
   (scrape) => [[{}, Number(value(scrape))]];
 
-const perPool =
-  (value: (pool: PoolState) => number): Read =>
-  ({ pools, labels }) =>
-    pools.map((pool) => [labels.pool(pool), value(pool)]);
+const perPool = (value: (pool: PoolSnapshot) => number): Read =>
+  function* ({ pools, labels }) {
+    for (const pool of pools) yield [labels.pool(pool), value(pool)];
+  };
 
-const perState =
-  (states: (pool: PoolState) => Record<string, number>): Read =>
-  ({ pools, labels }) =>
-    pools.flatMap((pool) =>
-      Object.entries(states(pool)).map(([state, n]): Sample => [
-        { ...labels.pool(pool), state },
-        n,
-      ]),
-    );
+const perState = (states: (pool: PoolSnapshot) => Record<string, number>): Read =>
+  function* ({ pools, labels }) {
+    for (const pool of pools) {
+      for (const [state, n] of Object.entries(states(pool)))
+        yield [{ ...labels.pool(pool), state }, n];
+    }
+  };
 
-const ofTraffic =
-  (value: (traffic: TrafficTotals) => number): Read =>
-  ({ traffic, labels }) =>
-    traffic.map((each) => [labels.pool(each), value(each)]);
+const ofTraffic = (value: (traffic: TrafficTotals) => number): Read =>
+  function* ({ traffic, labels }) {
+    for (const each of traffic) yield [labels.pool(each), value(each)];
+  };
+
+/** Each pool has a sample, which is 0 unless one of its clients is idle in a transaction. */
+const ofIdleTransactions = (figure: 'count' | 'longestMs', unit: number): Read =>
+  function* ({ pools, idleTransactions, labels }) {
+    for (const pool of pools) yield [labels.pool(pool), 0];
+    for (const each of idleTransactions) yield [labels.pool(each), each[figure] / unit];
+  };
+
+/** Each database in use has a sample. A PAUSE of all comes with a hold for every database. */
+const ofHolds = (kind: Hold['hold']): Read =>
+  function* ({ pools, holds, labels }) {
+    for (const { database } of pools) yield [labels.database(database), 0];
+    for (const { database, hold } of holds) {
+      if (hold === kind && database !== undefined) yield [labels.database(database), 1];
+    }
+  };
 
 export const FAMILIES: readonly Family[] = [
   gauge(
@@ -78,11 +92,11 @@ export const FAMILIES: readonly Family[] = [
   gauge(
     'server_connections',
     'Connections to PostgreSQL. Dedicated ones serve LISTEN and replication, outside the pool size.',
-    perState(({ servers }) => ({
-      active: servers.active + servers.tested + servers.being_canceled,
-      idle: servers.idle + servers.used,
-      login: servers.new,
-      dedicated: servers.dedicated,
+    perState((pool) => ({
+      active: serversInUse(pool),
+      idle: pool.servers.idle + pool.servers.used,
+      login: pool.servers.new,
+      dedicated: pool.servers.dedicated,
     })),
   ),
   gauge(
@@ -104,6 +118,24 @@ export const FAMILIES: readonly Family[] = [
     'Servers of the pool that pinned clients keep.',
     perPool(({ pinnedServers }) => pinnedServers),
   ),
+  gauge(
+    'idle_in_transaction_clients',
+    'Clients that hold a server in an open transaction and run nothing.',
+    ofIdleTransactions('count', 1),
+  ),
+  gauge(
+    'longest_idle_in_transaction_seconds',
+    'The longest that such a client has been idle.',
+    ofIdleTransactions('longestMs', 1000),
+    true,
+  ),
+  gauge('database_paused', 'Whether clients queue until RESUME.', ofHolds('paused'), true),
+  gauge(
+    'blocked_statements',
+    'Fingerprints that are refused until UNBLOCK.',
+    only(({ blockedStatements }) => Math.max(0, ...blockedStatements)),
+  ),
+  gauge('database_disabled', 'Whether new clients are refused.', ofHolds('disabled'), true),
   counter(
     'transactions_total',
     'Transactions that clients completed.',
@@ -143,7 +175,7 @@ export const FAMILIES: readonly Family[] = [
   gauge(
     'unfinished_logins',
     'Connections that have not yet logged in.',
-    only(({ doors }) => sumOf(doors, ({ loggingIn }) => loggingIn)),
+    only(({ acceptors }) => sumOf(acceptors, ({ loggingIn }) => loggingIn)),
   ),
   counter('credential_lookups_total', 'Questions put to a credential source.', ({ lookups }) =>
     lookups.map(({ source, result, count }) => [{ source, result }, count]),
@@ -158,7 +190,17 @@ export const FAMILIES: readonly Family[] = [
       count,
     ]),
   ),
-  gauge('host_up', 'Whether the last contact with a database server succeeded.', (scrape) =>
+  counter('split_reads_total', 'Reads under target: split, by where they ran and why.', (scrape) =>
+    scrape.splitReads.map(({ database, reason, count }) => [
+      {
+        ...scrape.labels.database(database),
+        role: reason === 'fresh' ? 'standby' : 'primary',
+        reason,
+      },
+      count,
+    ]),
+  ),
+  gauge('host_up', 'Whether the last contact with a host succeeded.', (scrape) =>
     mergedHosts(scrape).flatMap(({ host, role, up }): Sample[] =>
       up === undefined ? [] : [[{ host, role }, Number(up)]],
     ),
@@ -204,6 +246,19 @@ export const FAMILIES: readonly Family[] = [
   ),
   gauge('process_resident_memory_bytes', 'Resident memory.', ({ processes }) =>
     processes.map(({ worker, residentBytes }) => [{ worker }, residentBytes]),
+  ),
+  gauge('memory_budget_bytes', 'What a worker may hold for its clients.', ({ processes }) =>
+    processes.flatMap(({ worker, budget }): Sample[] =>
+      budget ? [[{ worker }, budget.limit]] : [],
+    ),
+  ),
+  gauge(
+    'memory_used_bytes',
+    'What a worker holds for its clients, out of its budget.',
+    ({ processes }) =>
+      processes.flatMap(({ worker, budget }) =>
+        Object.entries(budget?.uses ?? {}).map(([use, bytes]): Sample => [{ worker, use }, bytes]),
+      ),
   ),
   counter('process_cpu_seconds_total', 'User and system CPU time.', ({ work }) =>
     work.map(({ worker, cpuMs }) => [{ worker }, cpuMs / 1000]),

@@ -1,9 +1,11 @@
+// The process's log. `Logging.open` makes a pino logger whose repeated warnings `LogLimiter` holds back,
+// and whose lines `LogSink` writes or drops, so that neither a flood nor a stalled reader stops the proxy.
+
 import type { Writable } from 'node:stream';
-import { type LogFn, pino } from 'pino';
+import { pino, type LogFn } from 'pino';
+import { messageOf, PgError } from '../base/errors.js';
 import type { Logger } from '../base/log.js';
-import { Refusal, messageOf } from '../base/refusal.js';
-import { LOG_WINDOW_MS, LogLimiter } from './log-limiter.js';
-import { LogSink } from './log-sink.js';
+import { printableJson } from './format.js';
 
 export interface LogSettings {
   readonly level: string;
@@ -22,10 +24,7 @@ const LIMITED_FROM_LEVEL = pino.levels.values.warn!;
 /** The fields that make two lines with one message different events. */
 const SUBJECT_FIELDS = ['reason', 'code', 'database', 'user', 'host', 'file', 'repeated'];
 const MAX_SUBJECT_LENGTH = 500;
-/** JSON leaves these as they are, but a terminal obeys them, or a reader such as Node's ends a line. */
-const UNESCAPED_CONTROLS = /[\x7f-\x9f\u2028\u2029]/g;
 
-/** The process's log: pino, with repeated warnings held back and a reader that may stall. */
 export class Logging {
   readonly log: Logger;
   /** Also takes the finished lines of other processes. */
@@ -51,7 +50,7 @@ export class Logging {
           },
         },
       },
-      { write: (json) => this.sink.write(format(json).replace(UNESCAPED_CONTROLS, jsonEscape)) },
+      { write: (json) => this.sink.write(printableJson(format(json))) },
     );
   }
 
@@ -96,10 +95,6 @@ export function logFormatOn(stream: { isTTY?: boolean }, { format }: LogSettings
   return format === 'json' || (format === 'auto' && !stream.isTTY) ? 'json' : 'text';
 }
 
-function jsonEscape(character: string): string {
-  return `\\u${character.charCodeAt(0).toString(16).padStart(4, '0')}`;
-}
-
 function subjectOf(fields: Record<string, unknown>): string {
   const cause = fields.err === undefined ? '' : messageOf(fields.err);
   const values = SUBJECT_FIELDS.map((name) => fields[name]);
@@ -112,7 +107,7 @@ function subjectOf(fields: Record<string, unknown>): string {
 function describeError(error: unknown): object {
   if (!(error instanceof Error)) return { message: String(error) };
   const { message, code } = error as NodeJS.ErrnoException;
-  if (!(error instanceof Refusal)) {
+  if (!(error instanceof PgError)) {
     return { message, code, stack: code === undefined ? error.stack : undefined };
   }
   const bug = code === 'XX000' && error.cause instanceof Error ? error.cause : undefined;
@@ -128,4 +123,100 @@ async function textFormatter(colorize: boolean): Promise<Formatter> {
     errorLikeObjectKeys: [],
     translateTime: 'SYS:yyyy-mm-dd HH:MM:ss.l',
   });
+}
+
+const LOG_WINDOW_MS = 10_000;
+/** In one window: lines with the same message about the same subject, and about any subject. */
+export const MAX_LINES_PER_SUBJECT = 10;
+export const MAX_LINES_PER_MESSAGE = 200;
+/** Messages are constants, so this is met only if one of them has come to hold variable text. */
+const MAX_MESSAGES = 500;
+const OTHER_MESSAGES = '(other messages)';
+
+interface Tally {
+  written: number;
+  suppressed: number;
+  readonly subjects: Map<string, number>;
+}
+
+/** Decides which repeats of a line are written. `Logging` ends each window. */
+class LogLimiter {
+  private readonly tallies = new Map<string, Tally>();
+
+  get isEmpty(): boolean {
+    return this.tallies.size === 0;
+  }
+
+  admit(message: string, subjectOf: () => string): boolean {
+    const tally = this.tallyOf(message);
+    if (tally.written < MAX_LINES_PER_MESSAGE) {
+      const subject = subjectOf();
+      const repeats = tally.subjects.get(subject) ?? 0;
+      if (repeats < MAX_LINES_PER_SUBJECT) {
+        tally.subjects.set(subject, repeats + 1);
+        tally.written++;
+        return true;
+      }
+    }
+    tally.suppressed++;
+    return false;
+  }
+
+  /** Starts a new window, and returns how many lines of each message the old one held back. */
+  endWindow(): [message: string, suppressed: number][] {
+    const held = [...this.tallies].filter(([, tally]) => tally.suppressed > 0);
+    this.tallies.clear();
+    return held.map(([message, tally]) => [message, tally.suppressed]);
+  }
+
+  private tallyOf(message: string): Tally {
+    const key =
+      this.tallies.has(message) || this.tallies.size < MAX_MESSAGES ? message : OTHER_MESSAGES;
+    let tally = this.tallies.get(key);
+    if (!tally) this.tallies.set(key, (tally = { written: 0, suppressed: 0, subjects: new Map() }));
+    return tally;
+  }
+}
+
+/** How much may wait for a reader that has stalled. Later lines are dropped and counted. */
+export const MAX_QUEUED_LOG_BYTES = 1 << 20;
+
+/**
+ * Writes lines to a stream without ever waiting for it, and outlives its reader. `pino.destination`
+ * would not do: with a stalled reader, its last flush keeps the process from exiting.
+ */
+export class LogSink {
+  dropped = 0;
+  private droppedAtLastReport = 0;
+  private broken = false;
+
+  constructor(
+    private readonly stream: Writable,
+    onRecovery: (dropped: number) => void,
+  ) {
+    // A full disk may get room again, but a reader that has gone does not come back.
+    stream.on('error', ({ code }: NodeJS.ErrnoException) => {
+      this.dropped++;
+      this.broken ||= code === 'EPIPE' || code === 'ECONNRESET';
+    });
+    stream.on('drain', () => {
+      const dropped = this.dropped - this.droppedAtLastReport;
+      this.droppedAtLastReport = this.dropped;
+      if (dropped > 0) onRecovery(dropped);
+    });
+  }
+
+  write(line: string): void {
+    if (this.broken || this.stream.writableLength > MAX_QUEUED_LOG_BYTES) this.dropped++;
+    else this.stream.write(line);
+  }
+
+  /** Resolves when all that is queued has been written, or at the limit. */
+  flush(limitMs: number): Promise<void> {
+    if (this.broken || this.stream.writableLength === 0) return Promise.resolve();
+    return new Promise((resolve) => {
+      setTimeout(resolve, limitMs);
+      this.stream.write('', () => resolve());
+    });
+  }
 }

@@ -1,9 +1,13 @@
-import { setImmediate as nextTurn } from 'node:timers/promises';
+// Prometheus's text, made from snapshots by `Scraper` and `renderMetrics`. Nothing is counted here, so
+// a query pays for none of it.
+
 import { type Metric, Registry } from 'prom-client';
 import { DURATION_BOUNDS_MS } from '../base/histogram.js';
-import { FAMILIES, type Family, type Sample, type Scrape, type Standing } from './families.js';
+import { turns } from '../base/turns.js';
+import type { Durations } from '../pools/stats.js';
+import { FAMILIES, type Family, type Sample, type Scrape, type ScrapeFacts } from './families.js';
 import { type Labels, NO_POOL_LABELS, PoolLabels } from './pool-labels.js';
-import { type Durations, type Snapshot, add, combine, mergedPools } from './snapshot.js';
+import { type Snapshot, add, mergedPools } from './snapshot.js';
 
 interface Line {
   readonly metricName?: string;
@@ -11,51 +15,67 @@ interface Line {
   readonly value: number;
 }
 
-/** Turns snapshots into Prometheus's text. Nothing is counted here, so a query pays for none of it. */
-export class Metrics {
+/** So many lines are formatted in one step. */
+const LINES_PER_STEP = 200;
+
+/** Gives snapshots their labels, and remembers which names have series of their own. */
+export class Scraper {
   private readonly poolLabels = new PoolLabels();
 
-  async render(snapshot: Snapshot, standing: Standing, withPoolLabels: boolean): Promise<string> {
-    const scrape: Scrape = {
-      ...snapshot,
-      ...standing,
-      pools: mergedPools(snapshot),
-      labels: withPoolLabels ? this.poolLabels : NO_POOL_LABELS,
-    };
-    const texts = [];
-    for (const family of FAMILIES) {
-      texts.push(await renderFamily(family, scrape));
-      // With thousands of pools, clients should not have to wait for the whole scrape.
-      await nextTurn();
-    }
-    return texts.join('');
+  scrapeOf(snapshot: Snapshot, facts: ScrapeFacts, withPoolLabels: boolean): Scrape {
+    const labels = withPoolLabels ? this.poolLabels : NO_POOL_LABELS;
+    return { ...snapshot, ...facts, pools: mergedPools(snapshot), labels };
   }
 }
 
-function renderFamily(family: Family, scrape: Scrape): Promise<string> {
+export async function renderMetrics(scrape: Scrape): Promise<string> {
+  const texts = [];
+  for (const family of FAMILIES) {
+    if (turns.over) await turns.next();
+    texts.push(await renderFamily(family, scrape));
+  }
+  return texts.join('');
+}
+
+async function renderFamily(family: Family, scrape: Scrape): Promise<string> {
   const name = `scrampool_${family.name}`;
-  const values: Line[] =
-    family.type === 'histogram'
-      ? merge(family.read(scrape), add).flatMap((sample) => histogramLines(name, sample))
-      : merge<number>(family.read(scrape), family.largest ? Math.max : add).map(
-          ([labels, value]) => ({ labels, value }),
-        );
+  const lines: Line[] = [];
+  if (family.type === 'histogram') {
+    const samples = await merge(family.read(scrape), add);
+    await turns.each(samples, (sample) => lines.push(...histogramLines(name, sample)));
+  } else {
+    const samples = await merge<number>(family.read(scrape), family.largest ? Math.max : add);
+    for (const [labels, value] of samples) lines.push({ labels, value });
+  }
+  const heading = await format(name, family, []);
+  const texts = [heading];
+  for (let at = 0; at < lines.length; at += LINES_PER_STEP) {
+    const text = await format(name, family, lines.slice(at, at + LINES_PER_STEP));
+    texts.push(text.slice(heading.length));
+    if (turns.over) await turns.next();
+  }
+  return texts.join('');
+}
+
+function format(name: string, { help, type }: Family, values: Line[]): Promise<string> {
   // prom-client's own classes cannot be given finished buckets, but its registry asks only for this.
-  const collector = { name, get: () => ({ name, help: family.help, type: family.type, values }) };
+  const collector = { name, get: () => ({ name, help, type, values }) };
   const registry = new Registry();
   registry.registerMetric(collector as unknown as Metric);
   return registry.metrics();
 }
 
-function merge<Value>(
-  samples: Sample<Value>[],
+async function merge<Value>(
+  samples: Iterable<Sample<Value>>,
   join: (a: Value, b: Value) => Value,
-): Sample<Value>[] {
-  return combine(
-    samples,
-    ([labels]) => Object.values(labels).join('\0'),
-    ([labels, a], [, b]) => [labels, join(a, b)],
-  );
+): Promise<Iterable<Sample<Value>>> {
+  const merged = new Map<string, Sample<Value>>();
+  await turns.each(samples, (sample) => {
+    const key = Object.values(sample[0]).join('\0');
+    const earlier = merged.get(key);
+    merged.set(key, earlier ? [earlier[0], join(earlier[1], sample[1])] : sample);
+  });
+  return merged.values();
 }
 
 function histogramLines(name: string, [labels, durations]: Sample<Durations>): Line[] {

@@ -1,5 +1,7 @@
-import { OTHER } from '../client/traffic-ledger.js';
-import { type PoolKey, poolId } from './snapshot.js';
+// The `database` and `user` labels of the metrics and the status page. Their number is bounded.
+
+import { OTHER, type PoolKey } from '../pools/stats.js';
+import { poolId } from './snapshot.js';
 
 export type Labels = Readonly<Record<string, string | number>>;
 

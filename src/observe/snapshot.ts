@@ -1,47 +1,12 @@
-import type { DnsSnapshot } from '../net/dns-cache.js';
-import type { HostSnapshot } from '../server/hosts.js';
+// The proxy's state as plain data, and the arithmetic that joins the snapshots of several workers.
 
-export interface PoolKey {
-  readonly database: string;
-  readonly user: string;
-}
+import type { HostSnapshot } from '../hosts/directory.js';
+import type { DnsSnapshot } from '../net/dns-cache.js';
+import type { Hold } from '../pools/pause.js';
+import type { PoolSnapshot } from '../pools/snapshot.js';
+import type { PoolKey, ServerErrorCount, SplitReadCount, TrafficTotals } from '../pools/stats.js';
 
 export type Counted<Labels> = Labels & { readonly count: number };
-
-export interface Durations {
-  readonly buckets: readonly number[];
-  readonly count: number;
-  readonly totalMs: number;
-}
-
-export interface TrafficTotals extends PoolKey {
-  readonly assignments: number;
-  readonly bytesReceived: number;
-  readonly bytesSent: number;
-  readonly clientParses: number;
-  readonly serverParses: number;
-  readonly binds: number;
-  readonly multiplexedQueries: number;
-  readonly waits: Durations;
-  readonly queries: Durations;
-  readonly transactions: Durations;
-}
-
-/** PgBouncer's names, and `dedicated` for LISTEN and replication. */
-export type ServerState =
-  'active' | 'idle' | 'used' | 'tested' | 'being_canceled' | 'new' | 'dedicated';
-
-export interface PoolState extends PoolKey {
-  readonly mode: string;
-  /** The limit for all workers together. */
-  readonly size: number;
-  readonly clients: Readonly<Record<'active' | 'waiting' | 'idle', number>>;
-  readonly servers: Readonly<Record<ServerState, number>>;
-  /** How many of the active servers a pinned client keeps. */
-  readonly pinnedServers: number;
-  readonly cancels: Readonly<Record<'active' | 'waiting', number>>;
-  readonly longestWaitMs: number;
-}
 
 export interface ProcessState {
   /** 0 for the only process, or the primary. */
@@ -50,6 +15,8 @@ export interface ProcessState {
   readonly heapBytes: number;
   readonly heapUsedBytes: number;
   readonly bufferBytes: number;
+  /** The parent of workers serves no client, and has no budget. */
+  readonly budget?: { readonly limit: number; readonly uses: Readonly<Record<string, number>> };
 }
 
 export interface ProcessWork {
@@ -66,7 +33,8 @@ export interface Counters {
   readonly logins: readonly Counted<{ method: string; result: string }>[];
   readonly lookups: readonly Counted<{ source: string; result: string }>[];
   readonly cacheRequests: readonly Counted<{ result: string }>[];
-  readonly serverErrors: readonly Counted<{ database: string; reason: string }>[];
+  readonly serverErrors: readonly ServerErrorCount[];
+  readonly splitReads: readonly SplitReadCount[];
   readonly work: readonly ProcessWork[];
 }
 
@@ -75,13 +43,16 @@ export interface Counters {
  * combine the entries that share a name, so that the snapshots of workers are merely joined.
  */
 export interface Snapshot extends Counters {
-  readonly pools: readonly PoolState[];
+  readonly pools: readonly PoolSnapshot[];
   /** Clients by their own role, which under `force_user` is not their pool's. */
   readonly users: readonly Counted<{ user: string }>[];
   readonly pins: readonly Counted<PoolKey & { reason: string }>[];
-  /** No database means all of them. */
-  readonly holds: readonly { database: string | undefined; hold: 'paused' | 'disabled' }[];
-  readonly doors: readonly { loggingIn: number; consoles: number }[];
+  /** Clients that are idle inside a transaction, by pool. */
+  readonly idleTransactions: readonly Counted<PoolKey & { longestMs: number }>[];
+  readonly holds: readonly Hold[];
+  /** How many statements BLOCK refuses. Each worker gives the same number. */
+  readonly blockedStatements: readonly number[];
+  readonly acceptors: readonly { loggingIn: number; consoles: number }[];
   readonly hosts: readonly HostSnapshot[];
   readonly dns: readonly DnsSnapshot[];
   readonly processes: readonly ProcessState[];
@@ -96,12 +67,15 @@ export function joinSnapshots(snapshots: readonly Partial<Snapshot>[]): Snapshot
     lookups: all('lookups'),
     cacheRequests: all('cacheRequests'),
     serverErrors: all('serverErrors'),
+    splitReads: all('splitReads'),
     work: all('work'),
     pools: all('pools'),
     users: all('users'),
     pins: all('pins'),
+    idleTransactions: all('idleTransactions'),
     holds: all('holds'),
-    doors: all('doors'),
+    blockedStatements: all('blockedStatements'),
+    acceptors: all('acceptors'),
     hosts: all('hosts'),
     dns: all('dns'),
     processes: all('processes'),
@@ -109,13 +83,13 @@ export function joinSnapshots(snapshots: readonly Partial<Snapshot>[]): Snapshot
 }
 
 /** One entry for each pool, over all workers. */
-export function mergedPools({ pools }: Snapshot): PoolState[] {
+export function mergedPools({ pools }: Snapshot): PoolSnapshot[] {
   return combine(pools, poolId, (a, b) => ({
     ...a,
     clients: add(a.clients, b.clients),
     servers: add(a.servers, b.servers),
     pinnedServers: a.pinnedServers + b.pinnedServers,
-    cancels: add(a.cancels, b.cancels),
+    cancels: a.cancels + b.cancels,
     longestWaitMs: Math.max(a.longestWaitMs, b.longestWaitMs),
   }));
 }
@@ -133,9 +107,16 @@ export function mergedHosts({ hosts }: Snapshot): HostSnapshot[] {
         role: lead.role === 'unknown' && lead.up !== false ? other.role : lead.role,
         lagMs: lags.length > 0 ? Math.max(...lags) : undefined,
         conflict: a.conflict || b.conflict,
+        reads: a.reads + b.reads,
+        allReads: a.allReads + b.allReads,
       };
     },
   );
+}
+
+/** The servers of a pool that no waiting client could be given now. */
+export function serversInUse({ servers }: PoolSnapshot): number {
+  return servers.active + servers.tested + servers.being_canceled;
 }
 
 export function poolId({ database, user }: PoolKey): string {
@@ -172,7 +153,8 @@ export function sumOf<Entry>(entries: readonly Entry[], value: (entry: Entry) =>
 
 /** What must be kept of workers that have ended, so that no counter goes back. */
 export function lastingCounters(snapshots: readonly Partial<Snapshot>[]): Counters {
-  const { traffic, logins, lookups, cacheRequests, serverErrors, work } = joinSnapshots(snapshots);
+  const { traffic, logins, lookups, cacheRequests, serverErrors, splitReads, work } =
+    joinSnapshots(snapshots);
   const byLabels = <Entry extends object>(entries: readonly Entry[]): Entry[] =>
     combine(entries, (entry) => Object.values(entry).filter(isText).join('\0'), add);
   return {
@@ -181,6 +163,7 @@ export function lastingCounters(snapshots: readonly Partial<Snapshot>[]): Counte
     lookups: byLabels(lookups),
     cacheRequests: byLabels(cacheRequests),
     serverErrors: byLabels(serverErrors),
+    splitReads: byLabels(splitReads),
     work: combine(
       work,
       ({ worker }) => String(worker),

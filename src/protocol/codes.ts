@@ -64,3 +64,6 @@ export const Subject = { Statement: 0x53, Portal: 0x50 } as const;
 
 /** A type byte and a length. */
 export const HEADER_SIZE = 5;
+
+/** Whatever has a lower OID came with PostgreSQL. */
+export const FIRST_USER_OID = 16_384;

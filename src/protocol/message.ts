@@ -1,5 +1,7 @@
-import type { ByteString } from '../base/bytes.js';
-import { Refusal } from '../base/refusal.js';
+// The fields of a protocol message: `message` writes them, and `FieldReader` reads them.
+
+import { markUnchanging, type ByteString } from '../base/bytes.js';
+import { PgError } from '../base/errors.js';
 import { HEADER_SIZE } from './codes.js';
 
 /** Frames the parts as one message. A string part is a byte string, and gets its terminator. */
@@ -19,7 +21,7 @@ export function message(type: number, ...parts: (ByteString | Uint8Array)[]): Bu
       at += part.length;
     }
   }
-  return bytes;
+  return markUnchanging(bytes);
 }
 
 export function int16(value: number): Buffer {
@@ -67,14 +69,14 @@ export class FieldReader {
   string(): ByteString {
     const terminator = this.buffer.indexOf(0, this.at);
     if (terminator < 0 || terminator >= this.end) {
-      throw new Refusal('08P01', 'invalid string in message');
+      throw new PgError('08P01', 'invalid string in message');
     }
     return this.buffer.toString('latin1', this.advance(terminator + 1 - this.at), terminator);
   }
 
   private advance(count: number): number {
     if (count < 0 || count > this.remaining) {
-      throw new Refusal('08P01', 'insufficient data left in message');
+      throw new PgError('08P01', 'insufficient data left in message');
     }
     this.at += count;
     return this.at - count;

@@ -1,21 +1,23 @@
-import { type ByteString, toByteString, toText } from '../base/bytes.js';
-import { Refusal } from '../base/refusal.js';
+// Builds the server's messages that the proxy sends itself, and reads a server's errors.
+
+import { toByteString, toText, type ByteString } from '../base/bytes.js';
+import { PgError } from '../base/errors.js';
 import { Reply } from './codes.js';
 import { FieldReader, int32, message } from './message.js';
 
 export type Severity = 'FATAL' | 'ERROR' | 'WARNING' | 'NOTICE';
 
 /** An ErrorResponse, or a NoticeResponse for the milder severities. */
-export function errorResponse(severity: Severity, refusal: Refusal): Buffer {
+export function errorResponse(severity: Severity, error: PgError): Buffer {
   const fields = new Map<string, ByteString>([
     ['S', severity],
     ['V', severity],
-    ['C', refusal.code],
-    ['M', toByteString(refusal.message)],
+    ['C', error.code],
+    ['M', toByteString(error.message)],
   ]);
-  if (refusal.detail) fields.set('D', toByteString(refusal.detail));
-  if (refusal.hint) fields.set('H', toByteString(refusal.hint));
-  for (const [letter, value] of refusal.fields ?? []) {
+  if (error.detail) fields.set('D', toByteString(error.detail));
+  if (error.hint) fields.set('H', toByteString(error.hint));
+  for (const [letter, value] of error.fields ?? []) {
     if (letter !== 'S' && letter !== 'V') fields.set(letter, value);
   }
   const type = severity === 'FATAL' || severity === 'ERROR' ? Reply.Error : Reply.Notice;
@@ -24,17 +26,17 @@ export function errorResponse(severity: Severity, refusal: Refusal): Buffer {
 }
 
 /** Reads the body of an ErrorResponse or NoticeResponse, keeping every field. */
-export function parseError(body: Buffer): Refusal {
+export function parseError(body: Buffer): PgError {
   const reader = new FieldReader(body);
   const fields = new Map<string, ByteString>();
   for (let field = reader.string(); field !== ''; field = reader.string()) {
     fields.set(field.charAt(0), field.slice(1));
   }
-  return new Refusal(fields.get('C') ?? 'XX000', toText(fields.get('M') ?? ''), { fields });
+  return new PgError(fields.get('C') ?? 'XX000', toText(fields.get('M') ?? ''), { fields });
 }
 
 /** Whether the server ends the connection after this error of its own. */
-export function isFatal(error: Refusal): boolean {
+export function isFatal(error: PgError): boolean {
   const severity = error.fields?.get('V') ?? error.fields?.get('S');
   return severity === 'FATAL' || severity === 'PANIC';
 }

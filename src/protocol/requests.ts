@@ -1,7 +1,7 @@
 // The package's main entry is an ES module that does not say so, which Node before 20.19 cannot load.
 import { serialize } from 'pg-protocol/dist/serializer.js';
 import type { ByteString } from '../base/bytes.js';
-import { Refusal } from '../base/refusal.js';
+import { PgError } from '../base/errors.js';
 import { Frontend, HEADER_SIZE, Subject } from './codes.js';
 import { FieldReader, int16, int32, message } from './message.js';
 
@@ -41,12 +41,14 @@ export function query(text: ByteString): Buffer {
 const MAX_SMALL_REQUEST = 10_000 + 1;
 const MAX_LARGE_REQUEST = 0x3ffffffe + 1;
 
+/** A longer message is read only when its client has a server and there is room, and is scanned in turns. */
+export const MAX_SHORT_MESSAGE = 16 << 10;
 /** A longer Query is scanned as it streams by. */
-const MAX_WHOLE_QUERY = 4 << 20;
+export const MAX_WHOLE_QUERY = 4 << 20;
 /** A longer Parse is streamed, so its statement cannot be kept for another server. */
 export const MAX_WHOLE_PARSE = 16 << 20;
 /** Enough for the names at the start of a Bind, and for the values of all but large ones. */
-const BIND_HEAD = 64 << 10;
+export const STREAMED_HEAD = 64 << 10;
 
 /** How much of a client's message the relay needs at once. Refuses what PostgreSQL would. */
 export function requestHeadSize(type: number, size: number): number {
@@ -57,7 +59,7 @@ export function requestHeadSize(type: number, size: number): number {
       return headOfLarge(size, MAX_WHOLE_PARSE);
     case Frontend.Bind:
     case Frontend.FunctionCall:
-      return headOfLarge(size, BIND_HEAD);
+      return headOfLarge(size, STREAMED_HEAD);
     case Frontend.CopyData:
       return Math.min(HEADER_SIZE, headOfLarge(size, 0));
     case Frontend.Describe:
@@ -68,22 +70,26 @@ export function requestHeadSize(type: number, size: number): number {
     case Frontend.CopyDone:
     case Frontend.CopyFail:
     case Frontend.Terminate:
-      if (size > MAX_SMALL_REQUEST) throw new Refusal('08P01', 'invalid message length');
+      if (size > MAX_SMALL_REQUEST) throw new PgError('08P01', 'invalid message length');
       return size;
     default:
-      throw new Refusal('08P01', `invalid frontend message type ${type}`);
+      throw new PgError('08P01', `invalid frontend message type ${type}`);
   }
 }
 
 function headOfLarge(size: number, wholeUpTo: number): number {
-  if (size > MAX_LARGE_REQUEST) throw new Refusal('08P01', 'invalid message length');
-  return size <= wholeUpTo ? size : Math.min(size, BIND_HEAD);
+  if (size > MAX_LARGE_REQUEST) throw new PgError('08P01', 'invalid message length');
+  return size <= wholeUpTo ? size : Math.min(size, STREAMED_HEAD);
 }
 
-/** The offset of the terminator of the short string at `start`, or -1. */
+/** Up to this, a loop finds a terminator sooner than a call of `indexOf` does. */
+const LONGEST_LOOPED_SEARCH = 1024;
+
+/** The offset of the terminator of the string at `start`, or -1. */
 export function terminatorOf(buffer: Buffer, start: number, end: number): number {
-  for (let at = start; at < end; at++) if (buffer[at] === 0) return at;
-  return -1;
+  const near = Math.min(end, start + LONGEST_LOOPED_SEARCH);
+  for (let at = start; at < near; at++) if (buffer[at] === 0) return at;
+  return near === end ? -1 : buffer.subarray(0, end).indexOf(0, near);
 }
 
 export interface BoundValue {

@@ -1,6 +1,8 @@
-import { type ByteString, toText } from '../base/bytes.js';
-import { MAX_NAME_BYTES } from '../base/names.js';
-import { Refusal } from '../base/refusal.js';
+// The first packets of a connection, which have no type byte. `parseStartupPacket` reads a
+// client's. `startupPacket`, `cancelRequest` and `SSL_REQUEST` are those that we send to a server.
+
+import { MAX_NAME_BYTES, toText, type ByteString, toByteString } from '../base/bytes.js';
+import { PgError } from '../base/errors.js';
 import { Reply, SpecialRequest } from './codes.js';
 import { int32, message } from './message.js';
 
@@ -35,7 +37,7 @@ export interface CancelRequest {
 export type StartupPacket = Startup | CancelRequest | { readonly kind: 'ssl' | 'gss' };
 
 /** The peer may not speak this protocol at all, so it gets `reply` in place of an ErrorResponse. */
-export class ForeignProtocol extends Refusal {
+export class ForeignProtocol extends PgError {
   constructor(
     text: string,
     readonly reply?: Buffer,
@@ -66,7 +68,7 @@ export function parseStartupPacket(
   const minor = code & 0xffff;
   if (major === MAJOR) return parseStartup(body.toString('latin1', 4), minor);
   const text = `unsupported frontend protocol ${major}.${minor}: server supports ${MAJOR}.0 to ${MAJOR}.${NEWEST_MINOR}`;
-  if (major > MAJOR) throw new Refusal('0A000', text);
+  if (major > MAJOR) throw new PgError('0A000', text);
   throw new ForeignProtocol(text, Buffer.from(`EFATAL:  ${text}\n\0`));
 }
 
@@ -136,11 +138,41 @@ function parseReplication(value: ByteString): Replication {
   if (value === 'database') return 'logical';
   if (/^(t|tr|tru|true|y|ye|yes|on|1)$/i.test(value)) return 'physical';
   if (/^(f|fa|fal|fals|false|n|no|of|off|0)$/i.test(value)) return 'none';
-  throw new Refusal('22023', `invalid value for parameter "replication": "${toText(value)}"`, {
+  throw new PgError('22023', `invalid value for parameter "replication": "${toText(value)}"`, {
     hint: 'Valid values are: "false", 0, "true", 1, "database".',
   });
 }
 
-function badLayout(): Refusal {
-  return new Refusal('08P01', 'invalid startup packet layout: expected terminator as last byte');
+function badLayout(): PgError {
+  return new PgError('08P01', 'invalid startup packet layout: expected terminator as last byte');
+}
+
+// The packets with which we open a connection. Each is a message without the type byte.
+
+const PROTOCOL_3_0 = 3 << 16;
+
+function packet(code: number, ...parts: (ByteString | Uint8Array)[]): Buffer {
+  return message(0, int32(code), ...parts).subarray(1);
+}
+
+export const SSL_REQUEST: Buffer = packet(SpecialRequest.Ssl);
+
+/** Takes the body of a BackendKeyData. */
+export function cancelRequest(keyData: Buffer): Buffer {
+  return packet(SpecialRequest.Cancel, keyData);
+}
+
+export function startupPacket(
+  user: string,
+  database: string,
+  parameters: Iterable<readonly [ByteString, ByteString]>,
+): Buffer {
+  // Ours replace any parameter of the same name.
+  const all = new Map(parameters);
+  all.set('user', toByteString(user)).set('database', toByteString(database));
+  const fields = [...all].flat();
+  if (all.has('') || fields.some((field) => field.includes('\0'))) {
+    throw new RangeError('a startup parameter has no name, or holds a null byte');
+  }
+  return packet(PROTOCOL_3_0, ...fields, '');
 }

@@ -1,3 +1,5 @@
+// The syntax of SCRAM messages (RFC 5802), which both sides share.
+
 import { malformed } from './error.js';
 
 export const SCRAM_SHA_256 = 'SCRAM-SHA-256';

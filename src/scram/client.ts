@@ -1,3 +1,5 @@
+// The client's side of SCRAM-SHA-256: `ClientExchange.start`, `respond` and `finish`, from a password or keys.
+
 import {
   BINDING_FLAG,
   bindingValue,

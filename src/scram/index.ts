@@ -1,3 +1,5 @@
+// The public `scrampool/scram` library. docs/reference/scram-library.md describes it.
+
 export {
   MAX_MESSAGE_BYTES,
   type Mechanism,

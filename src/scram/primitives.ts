@@ -1,15 +1,42 @@
-import { createHash, createHmac, randomFillSync, timingSafeEqual } from 'node:crypto';
+// The hashing, random and base64 steps that both sides of an exchange use.
+
+import { hash, randomFillSync, timingSafeEqual } from 'node:crypto';
 
 export const KEY_BYTES = 32;
 const NONCE_BYTES = 18;
+const BLOCK_BYTES = 64;
 
-/** A string holds one byte to a character, as every SCRAM message here does. */
+/** Holds a padded key and an AuthMessage, which is three messages of about 1,024 bytes at most. */
+const scratch = Buffer.alloc(BLOCK_BYTES + 4096);
+
+/**
+ * RFC 2104, for a key of KEY_BYTES. A string holds one byte to a character, as every SCRAM message
+ * here does. `createHmac` makes a native object for each call, and takes three times as long.
+ */
 export function hmac(key: Uint8Array, data: string): Buffer {
-  return createHmac('sha256', key).update(data, 'latin1').digest();
+  if (key.length > BLOCK_BYTES || data.length > scratch.length - BLOCK_BYTES) {
+    throw new RangeError('a SCRAM key or message is too long');
+  }
+  return digestBytes(hashBehindKey(key, 0x5c, hashBehindKey(key, 0x36, data)));
+}
+
+function hashBehindKey(key: Uint8Array, pad: number, data: string): string {
+  for (let i = 0; i < BLOCK_BYTES; i++) scratch[i] = i < key.length ? key[i]! ^ pad : pad;
+  const end = BLOCK_BYTES + scratch.write(data, BLOCK_BYTES, 'latin1');
+  const digest = hash('sha256', scratch.subarray(0, end), 'binary');
+  for (let i = 0; i < key.length; i++) scratch[i] = 0;
+  return digest;
 }
 
 export function sha256(data: Uint8Array): Buffer {
-  return createHash('sha256').update(data).digest();
+  return digestBytes(hash('sha256', data, 'binary'));
+}
+
+/** A digest may be a key that is kept, so it stays out of Node's shared pool. */
+function digestBytes(digest: string): Buffer {
+  const bytes = Buffer.alloc(KEY_BYTES);
+  for (let i = 0; i < KEY_BYTES; i++) bytes[i] = digest.charCodeAt(i);
+  return bytes;
 }
 
 /** Overwrites `target`. */

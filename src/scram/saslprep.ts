@@ -1,3 +1,5 @@
+// `saslprep` prepares a password exactly as PostgreSQL does, which is not quite RFC 4013.
+
 import { isAscii, isUtf8 } from 'node:buffer';
 import { createRequire } from 'node:module';
 

@@ -1,3 +1,5 @@
+// The server's side of SCRAM-SHA-256: `ServerExchange.start`, then `finish`, which recovers the client's key.
+
 import {
   BINDING_FLAG,
   bindingValue,

@@ -1,3 +1,5 @@
+// Verifiers and keys: their text forms, their derivation from a password, and mock verifiers.
+
 import { createHmac, hkdfSync, pbkdf2, randomBytes } from 'node:crypto';
 import { promisify } from 'node:util';
 import { ScramError } from './error.js';

@@ -1,3 +1,6 @@
+// Our side of a server's authentication requests. `ServerAuthentication.answer` takes each request in
+// turn, for trust, MD5, SCRAM or a password in clear.
+
 import { toByteString } from '../base/bytes.js';
 import type { ServerTls } from '../config/model.js';
 import type { ServerTlsSession } from '../net/tls-connect.js';
@@ -10,14 +13,23 @@ import {
   SCRAM_SHA_256,
   SCRAM_SHA_256_PLUS,
   ScramError,
+  type ScramKeys,
 } from '../scram/index.js';
-import { keysOfPassword } from './derived-keys.js';
-import { keyMismatch, noSecret, type ServerFailure, tlsFailure, violation } from './failure.js';
-import type { ServerSecret } from './secret.js';
+import { keyMismatch, noSecret, tlsFailure, violation, type ServerFailure } from './failure.js';
+import { KeyDerivations, type DerivedSecret, type ServerSecret } from './secret.js';
+
+const configuredPasswords = new KeyDerivations(10 * 60_000);
+
+const INSTEAD_OF_SCRAM: Readonly<Record<number, string>> = {
+  [AuthRequest.Ok]: 'trusts the proxy',
+  [AuthRequest.Md5]: 'asks for MD5',
+  [AuthRequest.Cleartext]: 'asks for the password in clear',
+};
 
 export interface AuthenticationOptions {
   readonly user: string;
-  readonly secret: ServerSecret;
+  readonly secret: ServerSecret | DerivedSecret;
+  readonly scramOnly?: boolean;
   readonly tls: ServerTlsSession | undefined;
   readonly channelBinding: ServerTls['channel_binding'];
 }
@@ -26,10 +38,12 @@ type State =
   | { readonly awaits: 'method' | 'ok' | 'nothing' }
   | { readonly awaits: 'challenge' | 'signature'; readonly exchange: ClientExchange };
 
-/** Our side of a server's authentication requests: one method, in order, to its end. */
-export class Authentication {
+/** Follows one method, in order, to its end. */
+export class ServerAuthentication {
   /** Whether the login is tied to the server's certificate. */
   bound = false;
+  /** Set once the server's SCRAM signature has been checked. */
+  keys: ScramKeys | undefined;
   private state: State = { awaits: 'method' };
 
   constructor(private readonly options: AuthenticationOptions) {}
@@ -60,7 +74,7 @@ export class Authentication {
       return message(Frontend.Password, proof);
     }
     if (state.awaits === 'signature' && request === AuthRequest.SaslFinal) {
-      state.exchange.finish(fields.bytes(fields.remaining));
+      this.keys = state.exchange.finish(fields.bytes(fields.remaining));
       this.state = { awaits: 'ok' };
       return undefined;
     }
@@ -76,6 +90,12 @@ export class Authentication {
 
   private begin(request: number, fields: FieldReader): Buffer | undefined {
     if (request === AuthRequest.Sasl) return this.beginScram(fields);
+    if (this.options.scramOnly) {
+      const method = INSTEAD_OF_SCRAM[request] ?? `asks for method ${request}`;
+      throw noSecret(
+        `the server ${method}, and only SCRAM teaches a verifier: use scram-sha-256 in its pg_hba.conf, and set the role's password with password_encryption = scram-sha-256`,
+      );
+    }
     if (this.options.channelBinding === 'require') {
       throw tlsFailure('tls.channel_binding is require, but the server does not ask for SCRAM');
     }
@@ -108,9 +128,9 @@ export class Authentication {
     }
     const exchange = new ClientExchange({
       secret:
-        secret.kind === 'keys'
-          ? { keys: secret.keys }
-          : { derive: (salting) => keysOfPassword(secret.password, salting) },
+        secret.kind === 'password'
+          ? { derive: (salting) => configuredPasswords.keysOf(secret.password, salting) }
+          : secret,
       channelBinding: channelBinding === 'disable' ? undefined : tls?.channelBinding,
       requireChannelBinding: channelBinding === 'require',
     });

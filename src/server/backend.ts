@@ -7,6 +7,8 @@ export interface Backend {
   readonly link: Link;
   /** What arrived behind ReadyForQuery. */
   readonly unread: Buffer;
+  /** `host:port`, as SHOW HOSTS has it. */
+  readonly host: string;
   readonly addresses: LinkAddresses;
   readonly processId: number;
   /** The secret of its BackendKeyData. Empty if the server sent none. */

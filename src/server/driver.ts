@@ -1,11 +1,65 @@
+// `connectDriver` gives the `pg` package a connection that our own code has logged in, for lookups,
+// probes and doctor. `ReplyGuard` checks what reaches its parser.
+
 import { Duplex } from 'node:stream';
 import pg from 'pg';
-import { AuthRequest, Reply, TransactionStatus } from '../protocol/codes.js';
+import { PgError } from '../base/errors.js';
+import { AuthRequest, HEADER_SIZE, Reply, TransactionStatus } from '../protocol/codes.js';
 import { int32, message } from '../protocol/message.js';
-import { readyForQuery } from '../protocol/replies.js';
+import { parseError, readyForQuery } from '../protocol/replies.js';
 import type { Backend } from './backend.js';
-import { ReplyGuard } from './reply-guard.js';
-import { openBackend, type OpenOptions } from './open.js';
+import { openBackend, type OpenOptions } from './connect.js';
+import { labelled } from './label.js';
+
+/** One row or error in answer to a lookup, a probe or `doctor`. */
+const MAX_DRIVER_MESSAGE_BYTES = 1 << 20;
+
+const LOGIN_ONLY: ReadonlySet<number> = new Set([
+  Reply.Authentication,
+  Reply.BackendKeyData,
+  Reply.NegotiateProtocolVersion,
+]);
+const EXPECTED: ReadonlySet<number> = new Set(
+  Object.values(Reply).filter((type) => !LOGIN_ONLY.has(type)),
+);
+
+/** Lets through whole, bounded replies: `pg`'s parser has no limit, and loops on a cut-off error. */
+export class ReplyGuard {
+  private chunks: Buffer[] = [];
+  private size = 0;
+  private needed = HEADER_SIZE;
+
+  /** Copies the bytes, and yields each message that they complete. */
+  *take(bytes: Buffer): Generator<Buffer> {
+    this.chunks.push(Buffer.from(bytes));
+    this.size += bytes.length;
+    if (this.size < this.needed) return;
+    let rest = Buffer.concat(this.chunks);
+    while (rest.length >= (this.needed = sizeOfNext(rest))) {
+      const reply = rest.subarray(0, this.needed);
+      if (reply[0] === Reply.Error || reply[0] === Reply.Notice) {
+        parseError(reply.subarray(HEADER_SIZE));
+      }
+      rest = rest.subarray(this.needed);
+      yield reply;
+    }
+    this.chunks = rest.length > 0 ? [rest] : [];
+    this.size = rest.length;
+  }
+}
+
+function sizeOfNext(bytes: Buffer): number {
+  if (bytes.length < HEADER_SIZE) return HEADER_SIZE;
+  const type = bytes.readUInt8(0);
+  const length = bytes.readInt32BE(1);
+  if (!EXPECTED.has(type) || length < 4 || length > MAX_DRIVER_MESSAGE_BYTES) {
+    throw new PgError(
+      '08P01',
+      `the server sent an unexpected or oversized message (type ${type}, length ${length})`,
+    );
+  }
+  return length + 1;
+}
 
 const LOGGED_IN = Buffer.concat([
   message(Reply.Authentication, int32(AuthRequest.Ok)),
@@ -28,6 +82,7 @@ export async function connectDriver(options: OpenOptions): Promise<pg.Client> {
     const config = { user, database, ssl: false, sslnegotiation: 'postgres' as const };
     const client = new pg.Client({ ...config, stream: () => new LoggedInStream(backend) });
     client.on('error', () => undefined);
+    wrapQueries(client);
     await client.connect();
     return client;
   } catch (error) {
@@ -35,6 +90,25 @@ export async function connectDriver(options: OpenOptions): Promise<pg.Client> {
     throw error;
   }
 }
+
+/**
+ * Labels each query, for which `pg` has no hook, and runs one at a time. A health check shares its
+ * connection with the readers of WAL positions, and `pg` has deprecated its own queue.
+ */
+function wrapQueries(client: pg.Client): void {
+  const query = client.query.bind(client);
+  let previous: Promise<unknown> = Promise.resolve();
+  const withLabel = (sql: string | pg.QueryConfig, values?: unknown[]): Promise<pg.QueryResult> =>
+    query(typeof sql === 'string' ? labelled(sql) : { ...sql, text: labelled(sql.text) }, values);
+  const inTurn: typeof withLabel = (sql, values) => {
+    const result = previous.then(() => withLabel(sql, values));
+    previous = result.then(forget, forget);
+    return result;
+  };
+  client.query = inTurn as pg.Client['query'];
+}
+
+function forget(): void {}
 
 /** Never waits for the server, which may be the one that hangs. */
 export function closeDriver(client: pg.Client): void {

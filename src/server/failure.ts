@@ -1,4 +1,7 @@
-import { messageOf, Refusal, type RefusalOptions } from '../base/refusal.js';
+// Why a server could not be reached or refused a login (`ServerFailure`), and which of PostgreSQL's
+// own limits on connections a refusal stands for (`isFull`, `limitReached`).
+
+import { messageOf, PgError, type PgErrorOptions } from '../base/errors.js';
 
 export type FailureKind =
   /** The network, a timeout, or a server that is starting or stopping. */
@@ -14,12 +17,12 @@ export type FailureKind =
   | 'refused';
 
 /** Why a server connection could not be opened. Hosts and causes are in the operator's note only. */
-export class ServerFailure extends Refusal {
+export class ServerFailure extends PgError {
   constructor(
     readonly kind: FailureKind,
     code: string,
     message: string,
-    options?: RefusalOptions,
+    options?: PgErrorOptions,
   ) {
     super(code, message, options);
   }
@@ -70,7 +73,7 @@ const ADVICE = [
 ] as const;
 
 /** An ErrorResponse during login. */
-export function refusedBy({ code, message, fields }: Refusal): ServerFailure {
+export function refusedBy({ code, message, fields }: PgError): ServerFailure {
   const down = CANNOT_CONNECT_NOW.has(code);
   const kind = down ? 'unreachable' : code === '28P01' ? 'key-mismatch' : 'refused';
   const advice = ADVICE.find(([clue]) => code === clue || message.includes(clue))?.[1];
@@ -78,15 +81,77 @@ export function refusedBy({ code, message, fields }: Refusal): ServerFailure {
   return new ServerFailure(kind, code, message, { fields, operatorNote });
 }
 
-/** Classifies whatever ended an attempt. A plain Refusal comes from reading a malformed message. */
+/** Classifies whatever ended an attempt. A plain PgError comes from reading a malformed message. */
 export function asFailure(error: unknown, signal: AbortSignal): ServerFailure {
   if (error instanceof ServerFailure) return error;
   if (signal.aborted) return unreachable('the server did not answer in time', signal.reason);
-  if (error instanceof Refusal) {
+  if (error instanceof PgError) {
     return violation(
       `the server sent a bad message: ${error.operatorNote ?? error.message}`,
       error,
     );
   }
   return unreachable(messageOf(error), error);
+}
+
+/** Connection, resources, operator intervention, rollback, lock timeout: trying again can help. */
+export const TRANSIENT_CODES = /^(08|53|57|58|40|55P03)/;
+
+/** Whether a login that failed may pass later, with nothing changed by the operator. */
+export function isTransient(error: unknown): boolean {
+  if (!(error instanceof ServerFailure)) return true;
+  const { kind, code } = error;
+  return kind === 'unreachable' || (kind === 'refused' && TRANSIENT_CODES.test(code));
+}
+
+/** The CONNECTION LIMIT of the role or of the database. The routine's name is never translated. */
+export function isConnectionLimit({ code, fields }: PgError): boolean {
+  return (
+    code === '53300' && /^(InitializeSessionUserId|CheckMyDatabase)$/.test(fields?.get('R') ?? '')
+  );
+}
+
+/** A 53300 from a server that has accepted the proof. "Too many clients already" comes before it. */
+export function isLimitAfterProof(refusal: PgError): boolean {
+  const reservedSlots = refusal.code === '53300' && refusal.fields?.get('R') === 'InitPostgres';
+  return reservedSlots || isConnectionLimit(refusal);
+}
+
+export interface ServerLogin {
+  /** `host:port`. */
+  readonly host: string;
+  readonly user: string;
+  readonly database: string;
+}
+
+/** Keys for `max_connections`, the role's CONNECTION LIMIT and the database's, in that order. */
+export function serverLimits({ host, user, database }: ServerLogin): [string, string, string] {
+  return [
+    `server\0${host}`,
+    `server role\0${host}\0${user}`,
+    `server database\0${host}\0${database}`,
+  ];
+}
+
+/** Whether the login could have passed had an ordinary connection closed. */
+export function isFull(error: unknown): error is ServerFailure {
+  return (
+    error instanceof ServerFailure &&
+    error.code === '53300' &&
+    !error.message.includes('max_wal_senders')
+  );
+}
+
+/** The message is translated, so the limit is told by the C function that raised the error. */
+export function limitReached({ fields }: ServerFailure, login: ServerLogin): string {
+  const [server, role, database] = serverLimits(login);
+  const routine = fields?.get('R');
+  if (routine === 'InitializeSessionUserId') return role;
+  return routine === 'CheckMyDatabase' ? database : server;
+}
+
+export function connectionLost(operatorNote?: string): PgError {
+  return new PgError('08006', 'the connection to the database server was lost', {
+    ...(operatorNote && { operatorNote }),
+  });
 }

@@ -1,24 +1,22 @@
-import { once } from 'node:events';
-import { connect, type Socket } from 'node:net';
+// A connection to a server before its startup packet: `Transport.open` connects, and `secure` starts
+// TLS. `sendCancel` sends a cancel request the same way.
+
 import { untilAborted } from '../base/abort.js';
-import { messageOf } from '../base/refusal.js';
+import { messageOf } from '../base/errors.js';
 import { isSocketDirectory } from '../config/address.js';
 import type { ServerTls } from '../config/model.js';
-import { socketPath } from '../net/addresses.js';
 import { resolveName } from '../net/dns-cache.js';
-import { tuneSocket } from '../net/tune-socket.js';
 import { LinkClosedError, LinkReader, type Message } from '../net/reader.js';
 import { SocketLink } from '../net/socket-link.js';
+import { dial, tuneSocket } from '../net/sockets.js';
 import { connectTls, contextToward, type ServerTlsSession } from '../net/tls-connect.js';
-import { tlsReason } from '../net/tls-handshake.js';
+import { tlsReason } from '../net/tls.js';
 import { Reply } from '../protocol/codes.js';
-import { SSL_REQUEST } from '../protocol/opening.js';
+import { cancelRequest, SSL_REQUEST } from '../protocol/startup-packet.js';
 import { parseError } from '../protocol/replies.js';
 import type { Endpoint } from './endpoint.js';
-import { refusedBy, tlsFailure, unreachable, violation } from './failure.js';
+import { asFailure, refusedBy, tlsFailure, unreachable, violation } from './failure.js';
 
-/** An address that is not a name's last gets this long, so that it cannot use up the whole timeout. */
-const ADDRESS_ATTEMPT_MS = 2000;
 const MAX_LOGIN_MESSAGE_BYTES = 65_535;
 
 export type Encryption = 'none' | 'if-offered' | 'required';
@@ -40,20 +38,14 @@ export class Transport {
 
   static async open(endpoint: Endpoint, signal: AbortSignal): Promise<Transport> {
     const addresses = await addressesToTry(endpoint, signal);
-    const errors = [];
-    for (const [index, address] of addresses.entries()) {
+    try {
+      const { socket, address } = await dial(addresses, endpoint.port, signal);
+      tuneSocket(socket, endpoint.keepAliveMs);
+      return new Transport(new SocketLink(socket), { ...endpoint, addresses: [address] }, signal);
+    } catch (error) {
       signal.throwIfAborted();
-      try {
-        const limitMs = index < addresses.length - 1 ? ADDRESS_ATTEMPT_MS : 0;
-        const socket = await dial(address, endpoint.port, limitMs, signal);
-        tuneSocket(socket, endpoint.keepAliveMs);
-        return new Transport(new SocketLink(socket), { ...endpoint, addresses: [address] }, signal);
-      } catch (error) {
-        errors.push(messageOf(error));
-      }
+      throw unreachable(messageOf(error));
     }
-    signal.throwIfAborted();
-    throw unreachable(errors.join('; '));
   }
 
   async secure(encryption: Encryption, settings: ServerTls): Promise<void> {
@@ -109,24 +101,34 @@ async function addressesToTry(endpoint: Endpoint, signal: AbortSignal): Promise<
   return untilAborted(resolveName(endpoint.host), signal);
 }
 
-async function dial(
-  address: string,
-  port: number,
-  limitMs: number,
+/** The way that a session's own connection took, so that its key is never less protected. */
+export interface CancelRoute {
+  readonly endpoint: Endpoint;
+  readonly encryption: Encryption;
+  readonly tls: ServerTls;
+}
+
+/** The server closes the connection once it has signalled the backend. */
+export async function sendCancel(
+  { endpoint, encryption, tls }: CancelRoute,
+  backendKeyData: Buffer,
   signal: AbortSignal,
-): Promise<Socket> {
-  const socket = isSocketDirectory(address)
-    ? connect(socketPath(address, port))
-    : connect(port, address);
-  const giveUp = (): void => void socket.destroy(new Error(`no answer from ${address}`));
-  const timer = limitMs > 0 ? setTimeout(giveUp, limitMs) : undefined;
+): Promise<void> {
+  let transport: Transport | undefined;
   try {
-    await once(socket, 'connect', { signal });
-    return socket;
+    transport = await Transport.open(endpoint, signal);
+    await transport.secure(encryption, tls);
+    if (transport.link.closed) throw new LinkClosedError();
+    transport.link.write(cancelRequest(backendKeyData));
+    await transport.reader.read(1).then(
+      () => Promise.reject(violation('the server answered a cancel request')),
+      (error: unknown) => {
+        if (!(error instanceof LinkClosedError) || error.cause) throw error;
+      },
+    );
   } catch (error) {
-    socket.on('error', () => undefined).destroy();
-    throw error;
+    throw asFailure(error, signal).noting((note) => `cancel at ${endpoint.label}: ${note}`);
   } finally {
-    clearTimeout(timer);
+    transport?.link.destroy();
   }
 }

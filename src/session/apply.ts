@@ -1,6 +1,8 @@
+// The SQL that gives a server a client's settings.
+
 import type { ByteString } from '../base/bytes.js';
 import type { Settings } from './settings.js';
-import { asHex, fromHex, type Row, serverText, setConfig } from './sql.js';
+import { asHex, fromHex, type TextRow, serverText, setConfig } from './sql.js';
 
 /** In the order in which they can be set: a change of the first undoes the second. */
 export const IDENTITY_SETTINGS: readonly ByteString[] = ['session_authorization', 'role'];
@@ -14,11 +16,8 @@ export const RESTORE_ROLE = 'RESET ROLE';
  */
 const RESET_FIRST: readonly ByteString[] = ['statement_timeout', 'datestyle'];
 
-/**
- * One Query that takes a server from one set of settings to another. It is one transaction, so a
- * failure changes nothing.
- */
-export function transitionSql(from: Settings, to: Settings): string {
+/** Statements that take a server from one set of settings to another. Run them as one transaction. */
+export function transitionSql(from: Settings, to: Settings): string[] {
   const statements: string[] = [];
   const present = new Map(from.values);
   // Settings are made as the login role, whose rights they were first made with.
@@ -30,7 +29,28 @@ export function transitionSql(from: Settings, to: Settings): string {
   if (resets.length > 0) statements.push(select(resets.map((name) => setConfig(name, null))));
   const changes = [...to.values].filter(([name, value]) => present.get(name) !== value);
   if (changes.length > 0) statements.push(assignmentSql(changes));
-  return statements.join('; ');
+  return statements;
+}
+
+/**
+ * A number that is equal for all sets from which `transitionSql` to `to` is the same: a bit for each
+ * value of `to` that has to be set. Undefined if the transition resets anything.
+ */
+export function transitionKind(from: Settings, to: Settings): number | undefined {
+  let differing = 0;
+  let common = 0;
+  let bit = 1;
+  for (const [name, value] of to.values) {
+    const present = from.get(name);
+    if (present !== undefined) {
+      common++;
+      if (IDENTITY_SETTINGS.includes(name) || (present !== value && RESET_FIRST.includes(name)))
+        return undefined;
+    }
+    if (present !== value) differing += bit;
+    bit *= 2;
+  }
+  return common === from.values.size && bit < Number.MAX_SAFE_INTEGER ? differing : undefined;
 }
 
 /** A statement that sets each of these for the session. */
@@ -47,7 +67,7 @@ export function spellingSql(names: readonly ByteString[]): string {
 
 export function withSpelling(
   names: readonly ByteString[],
-  row: Row = [],
+  row: TextRow = [],
 ): [ByteString, ByteString][] {
   return names.map((name, column) => [name, fromHex(row[column] ?? '')]);
 }

@@ -1,23 +1,39 @@
-import type { ByteString } from '../base/bytes.js';
-import type { Refusal } from '../base/refusal.js';
-import { Reply } from '../protocol/codes.js';
-import { IDENTITY_SETTINGS } from './apply.js';
-import type { Watcher } from './replies.js';
-import type { Effect } from './scanner/findings.js';
-import type { Settings } from './settings.js';
-import type { Suspect } from './suspect.js';
-import { tagOf } from './suspicions.js';
+// Follows a request statement by statement, for the effects that the next request depends on. In
+// `DEALLOCATE a; SELECT 1/0; DEALLOCATE b`, only the first has happened.
 
-/** How far a Query or Execute got, for effects that must be known before the next request runs. */
-export class Outcome implements Watcher {
-  readonly own = false;
+import type { PgError } from '../base/errors.js';
+import { Reply } from '../protocol/codes.js';
+import type { Effect } from '../sql/findings.js';
+import { lossesOf, type Loss } from './defaults.js';
+import type { ReplyHandler } from './replies.js';
+import type { ScanResult } from './scan.js';
+import type { Settings } from './settings.js';
+import { tagOf } from './changes.js';
+
+export class Outcome implements ReplyHandler {
+  readonly internal = false;
   /** The statement that was a successful DISCARD ALL, or -1. */
   discardedAt = -1;
-  private completed = 0;
+  /** Settles when what the request has done to other clients has had its effect. */
+  acted: Promise<unknown> | undefined;
+  protected completed = 0;
   private rolledBackAt = -1;
   private failed = false;
+  /** The defaults that earlier statements than this one reset were put back inside the Query. */
+  private restoredBefore = 0;
 
-  constructor(public suspect: Suspect) {}
+  constructor(public scan: ScanResult) {}
+
+  /** For a text that was scanned as it streamed by. */
+  noteScan(scan: ScanResult): void {
+    this.scan = scan;
+  }
+
+  /** For an edited Query, of which `ran` statements have run already. */
+  edited(ran: number, restoredBefore: number): void {
+    this.completed = ran;
+    this.restoredBefore = restoredBefore;
+  }
 
   onReply(type: number, buffer: Buffer, start: number, end: number): void {
     if (type !== Reply.CommandComplete) return;
@@ -27,18 +43,18 @@ export class Outcome implements Watcher {
     this.completed++;
   }
 
-  onError(error: Refusal): Refusal {
+  onError(error: PgError): PgError {
     this.failed = true;
     return error;
   }
 
   /** The effects of the statements that ran to their end. */
   get confirmed(): Effect[] {
-    return this.suspect.effects.filter((effect) => effect.statement < this.completed);
+    return this.scan.effects.filter((effect) => effect.statement < this.completed);
   }
 
   /** The effects that no error or rollback in the request can have undone. */
-  get standing(): Effect[] {
+  get lasting(): Effect[] {
     if (this.failed) return [];
     return this.confirmed.filter(
       ({ statement, nested }) => !nested && statement > this.rolledBackAt,
@@ -46,22 +62,11 @@ export class Outcome implements Watcher {
   }
 
   /** Those of the client's defaults that it has reset, and so are at the server's default now. */
-  lostDefaults(defaults: Settings): [ByteString, ByteString][] {
-    const lost = new Set<ByteString>();
-    for (const effect of this.failed ? [] : this.confirmed) {
-      if (effect.kind === 'reset' && effect.statement < this.rolledBackAt) return [];
-      if (effect.kind === 'set' && typeof effect.name === 'string') lost.delete(effect.name);
-      if (effect.kind !== 'reset' || effect.nested) continue;
-      if (effect.name !== undefined) lost.add(effect.name);
-      else for (const name of this.resetWithAll(defaults, effect.statement)) lost.add(name);
-    }
-    return [...defaults.values].filter(([name]) => lost.has(name));
-  }
-
-  /** RESET ALL leaves the role alone, and DISCARD ALL does not. */
-  private resetWithAll(defaults: Settings, statement: number): ByteString[] {
-    const names = [...defaults.values.keys()];
-    if (statement === this.discardedAt) return names;
-    return names.filter((name) => !IDENTITY_SETTINGS.includes(name));
+  lostDefaults(defaults: Settings): Loss[] {
+    if (this.discardedAt >= 0)
+      return [...defaults.values].map(([name, value]) => ({ name, value, scope: 'session' }));
+    const from = Math.max(this.restoredBefore, this.rolledBackAt);
+    const effects = this.failed ? [] : this.confirmed.filter(({ statement }) => statement >= from);
+    return lossesOf(effects, defaults);
   }
 }

@@ -1,9 +1,10 @@
+// The settings that decide what a Parse makes of a text. Clients share a prepared statement only if these agree.
+
 import type { ByteString } from '../base/bytes.js';
 import { Settings } from './settings.js';
-import type { Statement } from './statement.js';
 
-/** These decide, once and for all, what a statement's literals mean. The server reports them. */
-export const READING_SETTINGS: readonly ByteString[] = [
+/** The reported settings that fix, at Parse, what a literal such as `'01/02/03'::date` means. */
+export const PARSE_SETTINGS: readonly ByteString[] = [
   'client_encoding',
   'DateStyle',
   'IntervalStyle',
@@ -11,8 +12,8 @@ export const READING_SETTINGS: readonly ByteString[] = [
   'standard_conforming_strings',
 ];
 
-/** These do too, but are not reported, and hardly ever set. */
-export const QUIET_READING_SETTINGS: readonly ByteString[] = [
+/** Settings that also affect a Parse, but are not reported, and hardly ever set. */
+export const QUIET_PARSE_SETTINGS: readonly ByteString[] = [
   'array_nulls',
   'backslash_quote',
   'lc_monetary',
@@ -26,16 +27,17 @@ const LOOKUP_SETTINGS: readonly ByteString[] = ['role', 'search_path', 'session_
 
 /** The settings under which the same text is the same statement. */
 export class ParseContext {
-  readonly reading: Settings;
-  private readonly rest: string;
+  readonly parseSettings: Settings;
+  /** The key of the unreported settings that matter. */
+  readonly otherSettings: string;
 
   private constructor(
     readonly reported: Settings,
     readonly settings: Settings,
   ) {
-    this.reading = reported.filter((name) => READING_SETTINGS.includes(name));
-    this.rest = settings.filter(
-      (name) => LOOKUP_SETTINGS.includes(name) || QUIET_READING_SETTINGS.includes(name),
+    this.parseSettings = reported.filter((name) => PARSE_SETTINGS.includes(name));
+    this.otherSettings = settings.filter(
+      (name) => LOOKUP_SETTINGS.includes(name) || QUIET_PARSE_SETTINGS.includes(name),
     ).key;
   }
 
@@ -43,17 +45,5 @@ export class ParseContext {
   static of(reported: Settings, settings: Settings, last: ParseContext | undefined): ParseContext {
     if (last?.reported === reported && last.settings === settings) return last;
     return new ParseContext(reported, settings);
-  }
-
-  /** Under which key servers keep a copy that serves this statement in this context. */
-  keyOf(statement: Statement): string {
-    if (statement.keyContext !== this) {
-      statement.keyContext = this;
-      // A copy that is planned anew reads its literals by the settings of that moment. If those are
-      // not the ones it was prepared under, nobody else may have it.
-      const shared = statement.source.reading.equals(this.reading);
-      statement.key = (shared ? statement.source.digest : `${statement.id}:`) + this.rest;
-    }
-    return statement.key;
   }
 }

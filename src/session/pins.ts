@@ -1,5 +1,7 @@
-import { Mark } from './scanner/findings.js';
-import { Sign } from './suspicions.js';
+// Why a client keeps its server between transactions: state that cannot be moved to another.
+
+import { StateFlag } from '../sql/findings.js';
+import { ReplyFlag } from './changes.js';
 
 export type PinReason =
   | 'advisory_lock'
@@ -8,7 +10,6 @@ export type PinReason =
   | 'load'
   | 'stateful_function'
   | 'untraceable'
-  | 'random_seed'
   | 'backend_state'
   | 'prepared_statement'
   | 'privileged_setting'
@@ -20,36 +21,46 @@ export type Pins = ReadonlyMap<PinReason, number>;
 export const NO_PINS: Pins = new Map();
 
 /** What DISCARD ALL leaves in place. A server that may have any of it serves no other client. */
-export const OUTLASTS_DISCARD: number = Mark.Load | Mark.RandomSeed | Mark.BackendState;
+export const OUTLASTS_DISCARD: number = ReplyFlag.UnrepeatableLoad | StateFlag.BackendState;
 
 /** No server can say that these are gone. They end with DISCARD ALL or with the client. */
 const LASTING: readonly (readonly [number, PinReason, string])[] = [
-  [Mark.Load, 'load', 'LOAD'],
-  [Mark.StatefulFunction, 'stateful_function', 'a function in pool.stateful_functions'],
-  [Mark.Untraceable, 'untraceable', 'a computed setting name or dynamic SQL'],
-  [Mark.RandomSeed, 'random_seed', 'a random seed'],
+  [ReplyFlag.UnrepeatableLoad, 'load', 'a LOAD that cannot be repeated'],
+  [StateFlag.StatefulFunction, 'stateful_function', 'a function in pool.stateful_functions'],
+  [StateFlag.Untraceable, 'untraceable', 'a computed setting name or dynamic SQL'],
   [
-    Mark.BackendState,
+    StateFlag.BackendState,
     'backend_state',
     'a dblink connection, replication origin, backup or temporary slot',
   ],
-  [Sign.UnknownStatement, 'prepared_statement', 'a prepared statement that cannot be followed'],
+  [
+    ReplyFlag.UnknownStatement,
+    'prepared_statement',
+    'a prepared statement that cannot be followed',
+  ],
 ];
 
 const PINNING: readonly (readonly [number, PinReason, string])[] = [
-  [Mark.AdvisoryLock, 'advisory_lock', 'a session-level advisory lock'],
-  [Mark.TempObject, 'temp_object', 'a temporary object'],
-  [Mark.HoldCursor, 'cursor', 'a cursor WITH HOLD'],
+  [StateFlag.AdvisoryLock, 'advisory_lock', 'a session-level advisory lock'],
+  [StateFlag.TempObject, 'temp_object', 'a temporary object'],
+  [StateFlag.HoldCursor, 'cursor', 'a cursor WITH HOLD'],
   ...LASTING,
 ];
 
-export function lastingReasons(marks: number): PinReason[] {
-  return LASTING.filter(([mark]) => marks & mark).map(([, reason]) => reason);
+/** Each of these has the session probed, and its statement remembered for SHOW PINS. */
+export const PINNING_FLAGS: number = PINNING.reduce((all, [flag]) => all | flag, 0);
+
+export function lastingReasons(flags: number): PinReason[] {
+  return LASTING.filter(([flag]) => flags & flag).map(([, reason]) => reason);
 }
 
-/** What in a statement with these marks would pin its client, in words. */
-export function pinningCause(marks: number): string | undefined {
-  return PINNING.find(([mark]) => marks & mark)?.[2];
+export function pinningReasons(flags: number): PinReason[] {
+  return PINNING.filter(([flag]) => flags & flag).map(([, reason]) => reason);
+}
+
+/** What in a statement with these flags would pin its client, in words. */
+export function pinningCause(flags: number): string | undefined {
+  return PINNING.find(([flag]) => flags & flag)?.[2];
 }
 
 /** The pins after some reasons were found to hold, or not to. */

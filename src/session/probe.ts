@@ -1,23 +1,30 @@
+// The question put to a server when a suspicious transaction has ended. Asking what is there now gets
+// commits, rollbacks, savepoints and failed statements right without modelling any of them.
+//
+// State that pins a client is one row of `CHECKS`, with a `StateFlag` from the scanner and a `PinReason`.
+
 import type { ByteString } from '../base/bytes.js';
-import { OUTLASTS_DISCARD, type PinReason, type Pins } from './pins.js';
-import { Mark } from './scanner/findings.js';
+import { StateFlag } from '../sql/findings.js';
+import { PINNING_FLAGS, type PinReason, type Pins } from './pins.js';
 import { SettingsProbe } from './settings-probe.js';
 import { Settings } from './settings.js';
-import { EQUALS, type Row } from './sql.js';
-import { Sign, type Suspicions } from './suspicions.js';
+import { EQUALS, type TextRow } from './sql.js';
+import { ReplyFlag, type PendingChanges } from './changes.js';
 
-/** What runs code that the scanner cannot read may leave anything behind. */
-const OPAQUE = Mark.Procedure | Mark.Untraceable | Mark.StatefulFunction;
-const MAY_CREATE_TEMP = Mark.TempObject | Mark.TempUse | Mark.Creation;
-const MAY_UNPIN = OPAQUE | Mark.AdvisoryUnlock | Mark.Discard | Sign.Removal;
+/** Code that the scanner cannot read may leave anything behind. */
+const OPAQUE = StateFlag.Opaque | StateFlag.Untraceable | StateFlag.StatefulFunction;
+const MAY_CREATE_TEMP = StateFlag.TempObject | StateFlag.TempUse | StateFlag.Creation;
+const MAY_UNPIN =
+  OPAQUE | StateFlag.Procedure | StateFlag.AdvisoryUnlock | StateFlag.Discard | ReplyFlag.Removal;
 
 /** Set, as transactionally as LISTEN itself, once a server has been told a client's channels. */
 export const CHANNELS_COPIED = 'scrampool.channels_copied';
 
+/** The pin's reason, the flags that make us ask, and rows that exist while the reason holds. */
 const CHECKS: readonly (readonly [PinReason, number, string])[] = [
   [
     'advisory_lock',
-    Mark.AdvisoryLock,
+    StateFlag.AdvisoryLock,
     `pg_catalog.pg_locks WHERE locktype ${EQUALS} 'advisory' AND pid ${EQUALS} pg_catalog.pg_backend_pid()`,
   ],
   [
@@ -26,25 +33,22 @@ const CHECKS: readonly (readonly [PinReason, number, string])[] = [
     `pg_catalog.pg_depend WHERE refclassid ${EQUALS} 'pg_catalog.pg_namespace'::pg_catalog.regclass::pg_catalog.oid ` +
       `AND refobjid ${EQUALS} pg_catalog.pg_my_temp_schema()`,
   ],
-  ['cursor', Mark.HoldCursor, 'pg_catalog.pg_cursors WHERE is_holdable'],
+  ['cursor', StateFlag.HoldCursor, 'pg_catalog.pg_cursors WHERE is_holdable'],
 ];
 
 const ALWAYS_PROBED =
-  SettingsProbe.MARKS |
-  Mark.AdvisoryLock |
-  MAY_CREATE_TEMP |
-  Mark.HoldCursor |
-  Mark.Listen |
-  OUTLASTS_DISCARD |
-  Sign.LastPrepare |
-  Sign.UnknownStatement;
+  SettingsProbe.FLAGS |
+  PINNING_FLAGS |
+  CHECKS.reduce((all, [, flags]) => all | flags, 0) |
+  StateFlag.Listen |
+  ReplyFlag.LastPrepare;
 
-/** False once a probe has cleared the marks. Anything else here would repeat the probe for ever. */
-export function needsProbe(marks: number, pins: Pins): boolean {
-  return (marks & ALWAYS_PROBED) !== 0 || (pins.size > 0 && (marks & MAY_UNPIN) !== 0);
+/** Depends on the flags, which a probe clears. Any other reason would repeat the probe for ever. */
+export function needsProbe(flags: number, pins: Pins): boolean {
+  return (flags & ALWAYS_PROBED) !== 0 || (pins.size > 0 && (flags & MAY_UNPIN) !== 0);
 }
 
-/** Then any function that creates a table creates a temporary one. */
+/** With `SET search_path = pg_temp`, any function that creates a table creates a temporary one. */
 export function startsInTemp(settings: Settings): boolean {
   return settings !== Settings.NONE && /^\s*"?pg_temp/i.test(settings.get('search_path') ?? '');
 }
@@ -54,34 +58,33 @@ export interface SessionReport {
   readonly settings: Settings | undefined;
   readonly pins: readonly (readonly [PinReason, boolean])[];
   /** The names of statements made with SQL's PREPARE. */
-  readonly prepared: readonly ByteString[];
+  readonly prepared: readonly ByteString[] | undefined;
+  /** The server has none of our copies. A routine may have run `EXECUTE 'DEALLOCATE ' || 'ALL'`. */
+  readonly lacksCopies: boolean;
   readonly channels: readonly ByteString[] | undefined;
   readonly channelsCopied: boolean;
 }
 
-/**
- * The question put to a server when a suspicious transaction has ended. Asking what is there now
- * gets commits, rollbacks, savepoints and failed statements right without modelling any of them.
- */
-export class Probe {
+export class SessionProbe {
   private readonly settings: SettingsProbe | undefined;
   private readonly checks: (typeof CHECKS)[number][];
   private readonly asksPrepared: boolean;
   private readonly asksChannels: boolean;
 
   constructor(
-    suspicions: Suspicions,
+    changes: PendingChanges,
     private readonly pins: Pins,
     settings: Settings,
+    mentioned?: readonly ByteString[],
   ) {
-    const { marks } = suspicions;
-    const opaque = (marks & OPAQUE) !== 0;
-    this.asksPrepared = opaque || (marks & Sign.LastPrepare) !== 0;
-    this.asksChannels = opaque || (marks & Mark.Listen) !== 0;
+    const { flags } = changes;
+    const opaque = (flags & OPAQUE) !== 0;
+    this.asksPrepared = opaque || (flags & ReplyFlag.LastPrepare) !== 0;
+    this.asksChannels = opaque || (flags & StateFlag.Listen) !== 0;
     this.settings =
-      marks & SettingsProbe.MARKS ? new SettingsProbe(suspicions, settings) : undefined;
+      flags & SettingsProbe.FLAGS ? new SettingsProbe(changes, settings, mentioned) : undefined;
     this.checks = CHECKS.filter(
-      ([reason, mark]) => opaque || marks & mark || (marks & MAY_UNPIN && pins.has(reason)),
+      ([reason, flag]) => opaque || flags & flag || (flags & MAY_UNPIN && pins.has(reason)),
     );
   }
 
@@ -93,7 +96,8 @@ export class Probe {
     }
     if (this.asksPrepared) {
       statements.push(
-        "SELECT 'prepared', name FROM pg_catalog.pg_prepared_statements WHERE from_sql",
+        "SELECT DISTINCT CASE WHEN from_sql THEN 'prepared' ELSE 'copy' END, " +
+          'CASE WHEN from_sql THEN name END FROM pg_catalog.pg_prepared_statements',
       );
     }
     if (this.asksChannels) {
@@ -105,7 +109,7 @@ export class Probe {
   /** For a transaction in which `CHANNELS_COPIED` was set. */
   static readonly COPIED_SQL: string = `SELECT 'copied', pg_catalog.current_setting('${CHANNELS_COPIED}', true); RESET ${CHANNELS_COPIED}`;
 
-  read(rows: readonly Row[], loginRole: ByteString, isSuperuser: boolean): SessionReport {
+  read(rows: readonly TextRow[], loginRole: ByteString, isSuperuser: boolean): SessionReport {
     const values = (kind: string): ByteString[] =>
       rows.filter((row) => row[0] === kind).map((row) => row[1] ?? '');
     const held = values('pin');
@@ -126,7 +130,8 @@ export class Probe {
     return {
       settings: found?.settings,
       pins,
-      prepared: values('prepared'),
+      prepared: this.asksPrepared ? values('prepared') : undefined,
+      lacksCopies: this.asksPrepared && values('copy').length === 0,
       channels: this.asksChannels ? values('channel') : undefined,
       channelsCopied: values('copied').includes('on'),
     };

@@ -1,21 +1,30 @@
-import { Refusal } from '../base/refusal.js';
+// Which request a server's next reply answers. `expect` takes each message as it is sent, and `accept`
+// and `acceptError` each reply. A request may carry a `ReplyHandler`, which is told what becomes of it.
+
+import { PgError } from '../base/errors.js';
 import { Frontend, Reply, TransactionStatus } from '../protocol/codes.js';
 
 /** Follows what becomes of one request. */
-export interface Watcher {
+export interface ReplyHandler {
   /** The request is the proxy's, so its replies and notices are not for the client. */
-  readonly own: boolean;
+  readonly internal: boolean;
+  /** The reply that the handler has just been given is not for the client, though others are. */
+  readonly withholds?: boolean;
   /** Gets each reply but an error. Only those to the proxy's requests are sure to be whole. */
   onReply?(type: number, buffer: Buffer, start: number, end: number): void;
+  /** The handler is to get rows whole, up to `MAX_INTERNAL_BYTES`. */
+  readonly wantsRows?: boolean;
+  /** True keeps the notice from the client. */
+  takesNotice?(buffer: Buffer, start: number, end: number): boolean;
   /** Returns the error that the client is to get, if any. Without this, it gets the server's. */
-  onError?(error: Refusal): Refusal | undefined;
+  onError?(error: PgError): PgError | undefined;
   /** The server ignored the request, after an error in its batch. */
   onSkipped?(): void;
-  onLost?(reason: Refusal): void;
+  onLost?(reason: PgError): void;
 }
 
 /** For a request of the proxy's whose success nobody waits for. */
-export const UNSEEN: Watcher = { own: true };
+export const UNSEEN: ReplyHandler = { internal: true };
 
 const MORE = 1;
 const LAST = 2;
@@ -89,7 +98,7 @@ export class ReplyQueue {
   private doubtfulSyncs = 0;
   private readySinceDoubt = false;
   private readonly requests: number[] = [];
-  private readonly watchers: (Watcher | undefined)[] = [];
+  private readonly handlers: (ReplyHandler | undefined)[] = [];
   private head = 0;
   private tail = 0;
 
@@ -100,6 +109,15 @@ export class ReplyQueue {
   /** Nothing is outstanding or half done, though a transaction block may be open. */
   get atRest(): boolean {
     return this.head === this.tail && !this.batchOpen;
+  }
+
+  /** The next request is the first of a transaction, or belongs to the open batch, and nothing is amiss. */
+  get takesMore(): boolean {
+    return !this.skipping && (this.head === this.tail || (this.batchOpen && !this.full));
+  }
+
+  get length(): number {
+    return this.tail - this.head;
   }
 
   get full(): boolean {
@@ -118,9 +136,14 @@ export class ReplyQueue {
     return recovery >= 0 && pending.findLastIndex(runsStatement) > recovery;
   }
 
-  /** The watcher of the request that the server is working on. */
-  get current(): Watcher | undefined {
-    return this.head === this.tail ? undefined : this.watchers[this.head];
+  /** How many of the outstanding requests end in a ReadyForQuery. */
+  get readiesOwed(): number {
+    return this.requests.slice(this.head, this.tail).filter(endsInReady).length;
+  }
+
+  /** The handler of the request that the server is working on. */
+  get current(): ReplyHandler | undefined {
+    return this.head === this.tail ? undefined : this.handlers[this.head];
   }
 
   /** The server will do nothing until the client ends its COPY. */
@@ -137,8 +160,17 @@ export class ReplyQueue {
     );
   }
 
+  noteStatus(status: number): void {
+    this.status = status;
+  }
+
+  /** The open batch holds nothing that a Sync could commit, so the proxy may treat it as ended. */
+  closeBatch(): void {
+    this.batchOpen = false;
+  }
+
   /** Notes a message that is being sent. */
-  expect(request: number, watcher?: Watcher): void {
+  expect(request: number, handler?: ReplyHandler): void {
     if (request === Frontend.Flush || request === Frontend.CopyData) return;
     if (request === Frontend.CopyDone || request === Frontend.CopyFail) {
       if (!this.empty) this.push(COPY_END, undefined);
@@ -148,15 +180,15 @@ export class ReplyQueue {
       this.skipping = this.batchOpen = false;
       this.batch++;
     } else if (this.skipping) {
-      watcher?.onSkipped?.();
+      handler?.onSkipped?.();
       return;
     }
     this.batchOpen ||= !endsInReady(request);
-    this.push(request, watcher);
+    this.push(request, handler);
   }
 
-  /** Takes a reply other than an error, and returns the watcher of the request that it answers. */
-  accept(reply: number): Watcher | undefined {
+  /** Takes a reply other than an error, and returns the handler of the request that it answers. */
+  accept(reply: number): ReplyHandler | undefined {
     if (this.doubtfulSyncs > 0) {
       if (reply === Reply.ReadyForQuery) this.readySinceDoubt = true;
       else this.dropDoubtfulSyncs();
@@ -164,21 +196,21 @@ export class ReplyQueue {
     const request = this.empty ? 0 : this.requests[this.head]!;
     const answer = ANSWERS[(request << 8) | reply];
     if (!answer) throw unasked(reply);
-    const watcher = this.watchers[this.head];
+    const handler = this.handlers[this.head];
     if (reply === Reply.CopyIn) this.copyingIn = true;
     else if (this.copyingIn && reply === Reply.CommandComplete) this.endCopy(true);
     if (answer === LAST) this.shift();
     if (this.batchOpen && reply === Reply.ReadyForQuery && this.empty)
       this.batchOpen = this.status === TransactionStatus.Open;
-    return watcher;
+    return handler;
   }
 
   /** Takes an error that the session survives, and returns what the client is to be told. */
-  acceptError(error: Refusal): Refusal | undefined {
+  acceptError(error: PgError): PgError | undefined {
     if (this.doubtfulSyncs > 0) this.dropDoubtfulSyncs();
     if (this.empty) throw unasked(Reply.Error);
-    const watcher = this.watchers[this.head];
-    const told = watcher?.onError ? watcher.onError(error) : error;
+    const handler = this.handlers[this.head];
+    const told = handler?.onError ? handler.onError(error) : error;
     if (this.copyingIn && error.fields?.get('R') === 'CopyGetData' && error.code === '08P01')
       this.dropSwallowed();
     const doubtful = this.copyingIn ? this.endCopy(false) : 0;
@@ -188,14 +220,19 @@ export class ReplyQueue {
     return told;
   }
 
-  abandon(reason: Refusal): void {
-    for (let at = this.head; at < this.tail; at++) this.watchers[at]?.onLost?.(reason);
+  abandon(reason: PgError): void {
+    for (let at = this.head; at < this.tail; at++) this.handlers[at]?.onLost?.(reason);
+  }
+
+  /** For a server that was lost before it had read any of these requests. */
+  skipAll(): void {
+    for (let at = this.head; at < this.tail; at++) this.handlers[at]?.onSkipped?.();
   }
 
   private skipBatch(): void {
     this.shift();
     while (!this.empty && this.requests[this.head] !== Frontend.Sync) {
-      const skipped = this.watchers[this.head];
+      const skipped = this.handlers[this.head];
       this.shift();
       skipped?.onSkipped?.();
     }
@@ -220,7 +257,7 @@ export class ReplyQueue {
     const first = this.head + 1;
     const at = first + this.leadingSyncs(first, Infinity);
     if (at === this.tail || this.requests[at] === COPY_END) return;
-    const swallowed = this.watchers[at];
+    const swallowed = this.handlers[at];
     this.remove(first, at + 1 - first);
     this.copyingIn = false;
     swallowed?.onSkipped?.();
@@ -244,13 +281,13 @@ export class ReplyQueue {
     return at;
   }
 
-  private push(request: number, watcher: Watcher | undefined): void {
+  private push(request: number, handler: ReplyHandler | undefined): void {
     this.requests[this.tail] = request;
-    this.watchers[this.tail++] = watcher;
+    this.handlers[this.tail++] = handler;
   }
 
   private shift(): void {
-    do this.watchers[this.head++] = undefined;
+    do this.handlers[this.head++] = undefined;
     while (this.head < this.tail && this.requests[this.head] === COPY_END);
     if (this.empty) {
       this.head = this.tail = this.doubtfulSyncs = 0;
@@ -262,11 +299,11 @@ export class ReplyQueue {
 
   private remove(from: number, count: number): void {
     this.requests.splice(from, count);
-    this.watchers.splice(from, count);
+    this.handlers.splice(from, count);
     this.tail -= count;
   }
 }
 
-function unasked(reply: number): Refusal {
-  return new Refusal('08P01', `the server sent a message of type ${reply} that nothing asked for`);
+function unasked(reply: number): PgError {
+  return new PgError('08P01', `the server sent a message of type ${reply} that nothing asked for`);
 }

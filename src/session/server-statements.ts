@@ -1,69 +1,88 @@
-import type { ByteString } from '../base/bytes.js';
-import { OWN_PREFIX, type Statement } from './statement.js';
-import type { Unnamed } from './unnamed.js';
+// The prepared statements that one server has. A client's named statement is a *copy* there, under a
+// name of ours, which all clients with the same text and settings share.
 
-/** A statement as one server has it, under a name of ours. */
-export interface Copy {
-  readonly name: ByteString;
+import type { ByteString } from '../base/bytes.js';
+import { INTERNAL_PREFIX, type Statement } from './statement.js';
+
+export class ServerStatement {
   /** The name and its terminator, ready for a Bind. */
   readonly nameBytes: Buffer;
-  readonly key: string;
-  /** The id of the statement that it was prepared for. */
-  readonly origin: number;
-  signature: string | undefined;
-  recentlyUsed: boolean;
+  /** Undefined until the server has described the copy. */
+  signature: string | undefined = undefined;
+  private recentlyUsed = false;
+
+  constructor(
+    readonly name: ByteString,
+    readonly key: string,
+    /** The id of the statement that the copy was prepared for. */
+    readonly origin: number,
+    /** The copy's text, if that is not the client's. */
+    readonly editedText: ByteString | undefined,
+  ) {
+    this.nameBytes = Buffer.alloc(name.length + 1);
+    this.nameBytes.write(name, 'latin1');
+  }
+
+  describe(signature: string | undefined): void {
+    this.signature = signature;
+  }
+
+  noteUse(): void {
+    this.recentlyUsed = true;
+  }
+
+  /** Whether the copy has been used since the last call. */
+  takeUse(): boolean {
+    const { recentlyUsed } = this;
+    this.recentlyUsed = false;
+    return recentlyUsed;
+  }
 }
 
-/** The prepared statements that one server has. */
 export class ServerStatements {
-  /** Undefined means unknown, not none. */
-  unnamed: Unnamed | undefined;
+  /** The id of the server's unnamed statement. Undefined means unknown, not none. */
+  unnamed: number | undefined = undefined;
   /**
-   * Statements of the present client under their own names, for SQL to find. No statement is held
-   * where only the name had to exist.
+   * Statements of the present client under their own names, for SQL's EXECUTE and DEALLOCATE to find.
+   * The value is undefined for a placeholder, of which only the name has to exist.
    */
-  readonly literals = new Map<ByteString, Statement | undefined>();
+  readonly sqlVisible = new Map<ByteString, Statement | undefined>();
 
-  private readonly copies = new Map<string, Copy>();
+  private readonly copies = new Map<string, ServerStatement>();
   private garbage: ByteString[] = [];
   private lastName = 0;
 
   get size(): number {
-    return this.copies.size + this.literals.size;
+    return this.copies.size + this.sqlVisible.size;
   }
 
   /** The copy that behaves as the client's statement does. */
-  find(key: string, statement: Statement): Copy | undefined {
+  find(key: string, statement: Statement): ServerStatement | undefined {
     const copy = this.copies.get(key);
     if (copy === undefined) return undefined;
     const agrees = copy.signature !== undefined && copy.signature === statement.signature;
-    if (!agrees && (copy.origin !== statement.id || copy.signature !== undefined)) return undefined;
-    copy.recentlyUsed = true;
-    return copy;
+    return agrees || (copy.origin === statement.id && copy.signature === undefined)
+      ? copy
+      : undefined;
+  }
+
+  noteUnnamed(id: number | undefined): void {
+    this.unnamed = id;
   }
 
   /** Names a new copy, and makes room for it. A limit of 0 is none. */
-  add(key: string, origin: Statement, limit: number): Copy {
+  add(key: string, origin: Statement, limit: number, editedText?: ByteString): ServerStatement {
     const replaced = this.copies.get(key);
     if (replaced) this.retire(replaced);
     while (limit > 0 && this.copies.size >= limit) this.evict();
-    const name = `${OWN_PREFIX}${++this.lastName}`;
-    const nameBytes = Buffer.alloc(name.length + 1);
-    nameBytes.write(name, 'latin1');
-    const copy = {
-      name,
-      nameBytes,
-      key,
-      origin: origin.id,
-      signature: undefined,
-      recentlyUsed: false,
-    };
+    const name = `${INTERNAL_PREFIX}${++this.lastName}`;
+    const copy = new ServerStatement(name, key, origin.id, editedText);
     this.copies.set(key, copy);
     return copy;
   }
 
   /** Takes a copy out of use. It is closed with the next garbage. */
-  retire(copy: Copy): void {
+  retire(copy: ServerStatement): void {
     if (this.copies.get(copy.key) !== copy) return;
     this.copies.delete(copy.key);
     this.garbage.push(copy.name);
@@ -87,15 +106,14 @@ export class ServerStatements {
   /** The server has dropped all its named statements. */
   clear(): void {
     this.copies.clear();
-    this.literals.clear();
+    this.sqlVisible.clear();
     this.garbage = [];
   }
 
   /** Second chance: unlike a true LRU, it costs a Bind only a flag. */
   private evict(): void {
     for (const [key, copy] of this.copies) {
-      if (!copy.recentlyUsed) return this.retire(copy);
-      copy.recentlyUsed = false;
+      if (!copy.takeUse()) return this.retire(copy);
       this.copies.delete(key);
       this.copies.set(key, copy);
     }

@@ -1,9 +1,13 @@
+// The part of the probe that asks a server which settings its session has. `statements` is the question,
+// and `read` turns the rows into `Settings`.
+
 import type { ByteString } from '../base/bytes.js';
+import { StateFlag } from '../sql/findings.js';
+import { outrunsShow, withAllDigits } from '../sql/quantities.js';
 import { IDENTITY_SETTINGS } from './apply.js';
-import { Mark } from './scanner/findings.js';
 import { Settings } from './settings.js';
-import { asHex, EQUALS, fromHex, type Row, serverText } from './sql.js';
-import { Sign, type Suspicions } from './suspicions.js';
+import { asHex, EQUALS, fromHex, serverText, type TextRow } from './sql.js';
+import { ReplyFlag, type PendingChanges } from './changes.js';
 
 /** Anyone may set these, so their value alone says all there is to know. */
 const EVERYDAY: ReadonlySet<ByteString> = new Set([
@@ -21,7 +25,8 @@ const EVERYDAY: ReadonlySet<ByteString> = new Set([
 ]);
 
 const PER_TRANSACTION = /^transaction_(isolation|read_only|deferrable)$/;
-const ANY_SETTING = Mark.Procedure | Mark.Untraceable | Mark.StatefulFunction | Sign.UnnamedSetting;
+const ANY_SETTING =
+  StateFlag.Opaque | StateFlag.Untraceable | StateFlag.StatefulFunction | ReplyFlag.UnnamedSetting;
 
 /** A dotted name is a custom setting or an extension's. Until that loads, pg_settings lacks it. */
 const isDotted = (name: ByteString): boolean => name.includes('.');
@@ -33,23 +38,29 @@ const isUnlisted = (name: ByteString): boolean =>
  * where every name is known and nothing failed, the settings are asked for by name instead.
  */
 export class SettingsProbe {
-  static readonly MARKS: number = Mark.Setting | Mark.Reset | ANY_SETTING;
+  static readonly FLAGS: number = StateFlag.Setting | StateFlag.Reset | ANY_SETTING;
 
   private readonly lists: boolean;
   private readonly names: ByteString[];
 
   constructor(
-    private readonly suspicions: Suspicions,
+    private readonly changes: PendingChanges,
     private readonly before: Settings,
+    /** Custom settings that unreadable code may have made. */
+    mentioned: readonly ByteString[] = [],
   ) {
-    const named = [...(suspicions.names ?? [])];
+    const named = [...(changes.names ?? [])];
     this.lists =
       named.length === 0 ||
-      suspicions.resetAll ||
-      suspicions.disturbed ||
-      (suspicions.marks & ANY_SETTING) !== 0 ||
+      changes.resetAll ||
+      changes.disturbed ||
+      // Only the list tells an extension's fractional setting from a custom one, which is text.
+      [...(changes.numbers ?? [])].some(
+        ([name, it]) => isDotted(name) && /[.e]/i.test(it) && outrunsShow(it),
+      ) ||
+      (changes.flags & (ANY_SETTING | StateFlag.Procedure)) !== 0 ||
       named.some(([name, isReset]) => !isUnlisted(name) && (isReset || !EVERYDAY.has(name)));
-    const names = new Set(named.map(([name]) => name));
+    const names = new Set([...named.map(([name]) => name), ...mentioned]);
     if (this.lists)
       for (const name of [...before.values.keys(), ...IDENTITY_SETTINGS]) names.add(name);
     if (names.has('session_authorization')) names.add('role');
@@ -58,7 +69,7 @@ export class SettingsProbe {
     this.names = [...names];
   }
 
-  /** Their rows have a kind, a name and a value. */
+  /** Their rows have a kind, a name and a value; listed ones a type too. */
   get statements(): string[] {
     const names = `ARRAY[${this.names.map(serverText).join(', ')}]::pg_catalog.text[]`;
     const value = (name: string): string => asHex(`pg_catalog.current_setting(${name}, true)`);
@@ -66,7 +77,7 @@ export class SettingsProbe {
     const listed =
       `SELECT CASE WHEN NOT source ${EQUALS} 'session' THEN 'default' ` +
       `WHEN context ${EQUALS} 'user' THEN 'listed' ELSE 'privileged' END, ` +
-      `${asHex('pg_catalog.lower(name COLLATE pg_catalog."C")')}, ${value('name')} ` +
+      `${asHex('pg_catalog.lower(name COLLATE pg_catalog."C")')}, ${value('name')}, vartype ` +
       `FROM pg_catalog.pg_settings WHERE source ${EQUALS} 'session' OR name ${EQUALS} ANY (${names})`;
     // A role's or database's default may be another role. This changes it until the probe ends.
     const defaultRole = `SELECT 'default role', pg_catalog.set_config('role', NULL, true) ${EQUALS} 'none'`;
@@ -79,13 +90,13 @@ export class SettingsProbe {
 
   /** `privileged` names the settings that not everyone may make, if this probe could tell. */
   read(
-    rows: readonly Row[],
+    rows: readonly TextRow[],
     loginRole: ByteString,
   ): { settings: Settings; privileged?: ByteString[] } {
     const found = new Map(this.lists ? [] : this.before.values);
     const privileged: ByteString[] = [];
     const hasDefaultRole = rows.some(([kind, isNone]) => kind === 'default role' && isNone !== 't');
-    for (const [kind, hexName, hexValue] of rows) {
+    for (const [kind, hexName, hexValue, type] of rows) {
       if (kind !== 'named' && kind !== 'listed' && kind !== 'privileged' && kind !== 'default')
         continue;
       const name = fromHex(hexName ?? '');
@@ -99,7 +110,7 @@ export class SettingsProbe {
           !(name === 'role' && hasDefaultRole) &&
           this.isAtDefault(name, value, loginRole));
       if (unset) found.delete(name);
-      else found.set(name, value);
+      else found.set(name, type === 'real' ? this.withAllDigits(name, value) : value);
       if (kind === 'privileged') privileged.push(name);
     }
     const settings = Settings.of(found);
@@ -108,18 +119,22 @@ export class SettingsProbe {
 
   /** Whether any of these may have been made just now with rights that the login role lacks. */
   madeAsAnother(names: readonly ByteString[], settings: Settings): boolean {
-    const { before, suspicions } = this;
+    const { before, changes } = this;
     const changedRole =
-      (suspicions.marks & (ANY_SETTING | Mark.LocalSetting)) !== 0 ||
-      IDENTITY_SETTINGS.some((name) => before.values.has(name) || suspicions.names?.has(name));
+      (changes.flags & (ANY_SETTING | StateFlag.Procedure | StateFlag.LocalSetting)) !== 0 ||
+      IDENTITY_SETTINGS.some((name) => before.values.has(name) || changes.names?.has(name));
     return changedRole && names.some((name) => before.get(name) !== settings.get(name));
+  }
+
+  private withAllDigits(name: ByteString, shown: ByteString): ByteString {
+    return withAllDigits(shown, this.changes.numbers?.get(name), this.before.get(name));
   }
 
   /** Wrongly keeping a value is harmless, and wrongly dropping one would leave it to the next client. */
   private isAtDefault(name: ByteString, value: ByteString, loginRole: ByteString): boolean {
     if (name === 'session_authorization') return value === loginRole;
     if (value !== (name === 'role' ? 'none' : '') || !isUnlisted(name)) return false;
-    const { names, resetAll, disturbed } = this.suspicions;
+    const { names, resetAll, disturbed } = this.changes;
     const isReset = names?.get(name);
     if (isReset === undefined && !this.before.values.has(name)) return true;
     // A RESET that was undone or never ran may have left '' where the role's default is another value.

@@ -1,5 +1,10 @@
 import { LRUCache } from 'lru-cache';
 import type { ByteString } from '../base/bytes.js';
+import type { Shared } from '../base/memory.js';
+
+/** What a set takes, and each of its entries, besides their text. */
+const SET_BYTES = 320;
+const ENTRY_BYTES = 96;
 
 const shared = new LRUCache<string, Settings>({
   max: 1000,
@@ -8,8 +13,10 @@ const shared = new LRUCache<string, Settings>({
 });
 
 /** Names and values that never change. Equal sets are mostly one object, so comparing is cheap. */
-export class Settings {
+export class Settings implements Shared {
   static readonly NONE: Settings = Settings.of([]);
+
+  holders = 0;
 
   private constructor(
     readonly values: ReadonlyMap<ByteString, ByteString>,
@@ -27,6 +34,11 @@ export class Settings {
     let settings = shared.get(key);
     if (!settings) shared.set(key, (settings = new Settings(values, key)));
     return settings;
+  }
+
+  /** The text is held twice: in the values and in the key. */
+  get bytes(): number {
+    return SET_BYTES + this.values.size * ENTRY_BYTES + 2 * this.key.length;
   }
 
   get(name: ByteString): ByteString | undefined {

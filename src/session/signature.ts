@@ -12,6 +12,8 @@ export class Description {
    * comes from does not count. Undefined until both replies are in.
    */
   signature: string | undefined;
+  /** The OIDs of the columns' types, joined by commas. Undefined if it returns no rows. */
+  resultTypes: string | undefined;
 
   add(type: number, buffer: Buffer, start: number, end: number): void {
     if (type === Reply.ParameterDescription) {
@@ -19,10 +21,14 @@ export class Description {
     } else if (type === Reply.RowDescription || type === Reply.NoData) {
       const hash = createHash('sha256').update(this.types, 'latin1');
       const reader = new FieldReader(buffer, start + HEADER_SIZE, end);
+      const oids: number[] = [];
       for (let columns = type === Reply.NoData ? 0 : reader.uint16(); columns > 0; columns--) {
         hash.update(`${reader.string()}\0`, 'latin1');
-        hash.update(reader.bytes(COLUMN_BYTES).subarray(ORIGIN_BYTES));
+        const column = reader.bytes(COLUMN_BYTES).subarray(ORIGIN_BYTES);
+        hash.update(column);
+        oids.push(column.readUInt32BE());
       }
+      if (type === Reply.RowDescription) this.resultTypes = oids.join();
       this.signature = hash.digest().toString('latin1', 0, SIGNATURE_BYTES);
     }
   }

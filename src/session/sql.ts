@@ -1,7 +1,7 @@
-import type { ByteString } from '../base/bytes.js';
-
 // The proxy's statements run under whatever the client has set. So they qualify every name, and any
 // text in them is plain ASCII or hex, which no encoding or string syntax can read another way.
+
+import type { ByteString } from '../base/bytes.js';
 
 const PLAIN = /^[\x20-\x26\x28-\x5b\x5d-\x7e]*$/;
 const SERVER_ENCODING = 'pg_catalog.getdatabaseencoding()';
@@ -16,6 +16,11 @@ export function serverText(bytes: ByteString): string {
 /** An expression for text whose bytes are in the client's encoding. */
 export function clientText(bytes: ByteString): string {
   return text(bytes, 'pg_catalog.pg_client_encoding()');
+}
+
+/** An expression for text whose bytes are in an encoding that a server has named. */
+export function textIn(bytes: ByteString, encoding: string): string {
+  return text(bytes, `'${encoding}'`);
 }
 
 function text(bytes: ByteString, encoding: string): string {
@@ -38,14 +43,14 @@ export function identifier(name: ByteString): ByteString {
   return `"${name.replaceAll('"', '""')}"`;
 }
 
-/** Its result is not the value, which the client's encoding may be unable to hold. */
+/** A call of `set_config` that does not return the value, which the client's encoding may be unable to hold. */
 export function setConfig(name: ByteString, value: ByteString | null, local = false): string {
   const argument = value === null ? 'NULL' : serverText(value);
   return `pg_catalog.set_config(${serverText(name)}, ${argument}, ${local}) IS NULL`;
 }
 
 /** A row of one of the proxy's statements. */
-export type Row = readonly (ByteString | null)[];
+export type TextRow = readonly (ByteString | null)[];
 
 /** A dollar quote that does not occur in the text. */
 export function dollarTag(word: string, text: string): string {

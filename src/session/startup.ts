@@ -1,3 +1,5 @@
+// Which startup parameters a pooled server can take by SET, and which it must have been started with.
+
 import { isUtf8 } from 'node:buffer';
 import type { ByteString } from '../base/bytes.js';
 import type { Settings } from './settings.js';

@@ -1,7 +1,7 @@
 import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
 import { parseCommands } from '../../src/admin/command.js';
-import { Refusal } from '../../src/base/refusal.js';
+import { PgError } from '../../src/base/errors.js';
 import { fuzz } from '../support/index.js';
 
 describe('the console grammar', () => {
@@ -12,6 +12,12 @@ describe('the console grammar', () => {
     ['KILL "a ""b""; c"', { kind: 'kill', database: 'a "b"; c' }],
     ['/* why */ resume app -- now', { kind: 'resume', database: 'app' }],
     ['KILL_CLIENT 42', { kind: 'kill_client', id: 42 }],
+    ['cancel_client 7', { kind: 'cancel_client', id: 7 }],
+    ['KILL_USER "Some One"', { kind: 'kill_user', role: 'Some One' }],
+    ['BLOCK 000000000000fF', { kind: 'block', fingerprint: 255 }],
+    ["UNBLOCK '00000000000010'", { kind: 'unblock', fingerprint: 16 }],
+    ['SET users.Ann.max_clients TO 2', { key: 'users.Ann.max_clients', value: '2' }],
+    ['SET databases."a b".pool.size=2', { key: 'databases.a b.pool.size', value: '2' }],
     ['INVALIDATE größe', { kind: 'invalidate', role: 'größe' }],
     ['SET Default_Pool_Size=5', { kind: 'set', key: 'default_pool_size', value: '5' }],
     ["set pool.check_query to 'select ''x'''", { key: 'pool.check_query', value: "select 'x'" }],
@@ -36,6 +42,10 @@ describe('the console grammar', () => {
     ['KILL a b', 'wrong use of KILL'],
     ['DISABLE', 'wrong use of DISABLE'],
     ['KILL_CLIENT 1e3', 'wrong use of KILL_CLIENT'],
+    ['KILL_USER', 'wrong use of KILL_USER'],
+    ['BLOCK 12ab', 'wrong use of BLOCK'],
+    ['BLOCK 00000000000000', 'wrong use of BLOCK'],
+    ['SET a b c = 1', 'wrong use of SET'],
     ['SHUTDOWN LATER', 'wrong use of SHUTDOWN'],
     ['SET a = 1 2', 'wrong use of SET'],
     ['PAUSE "app', 'unterminated'],
@@ -65,7 +75,7 @@ describe('the console grammar', () => {
         try {
           expect(parseCommands(parts.join('')).length).toBeLessThanOrEqual(parts.length * 2);
         } catch (error) {
-          expect(error).toBeInstanceOf(Refusal);
+          expect(error).toBeInstanceOf(PgError);
         }
       }),
       fuzz(2000),

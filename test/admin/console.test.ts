@@ -58,7 +58,7 @@ describe('tables', () => {
     await (await proxy.connect(login)).query('select 1');
     const commands = (await admin.show('help')).map(({ command }) => command);
     const shows: string[] = commands.filter((command) => command.startsWith('SHOW'));
-    expect(shows).toHaveLength(20);
+    expect(shows).toHaveLength(24);
     const { code, stdout } = await psql(
       proxy,
       WATCHER,

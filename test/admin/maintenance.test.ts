@@ -49,13 +49,17 @@ test('PAUSE waits for transactions, closes the servers and queues clients of tha
   expect(await queued).toBe(1);
 });
 
-test('one database can be resumed while the others stay paused', async () => {
+test('the pause of one database and the pause of all each take their own RESUME', async () => {
   const [free, held] = [await connected(), await connected()];
-  await admin.query(`PAUSE; RESUME ${free.database}`);
+  await admin.query(`PAUSE ${held.database}; PAUSE`);
+  expect((await failure(admin.query(`RESUME ${free.database}`))).code).toBe('55000');
+  await admin.query('RESUME');
   await free.client.query('select 1');
+  expect((await failure(admin.query('RESUME'))).message).toContain(held.database);
   expect(await admin.show('databases', { name: free.database })).toMatchObject([{ paused: 0 }]);
   expect(await admin.show('databases', { name: held.database })).toMatchObject([{ paused: 1 }]);
-  await admin.query('RESUME');
+  await admin.query(`RESUME ${held.database}`);
+  await held.client.query('select 1');
 });
 
 test('cancelling PAUSE ends the wait and not the pause', async () => {

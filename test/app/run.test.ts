@@ -57,7 +57,7 @@ test.each([
   [['rum'], 'unknown command'],
   [['run'], '--config FILE or --upstream URL'],
   [['run', '--config', 'a', '--upstream', 'b'], 'not both'],
-  [['run', '--config', 'a', '--listen', '1'], 'go with --upstream'],
+  [['run', '--config', 'a', '--listen', '1'], 'goes with --upstream'],
   [['run', '--config', '/no/such.yaml'], '/no/such.yaml'],
   [['run', '--upstream', 'mysql://a:hidden@b'], 'postgres://'],
 ])('%j is wrong usage', async (args, message) => {

@@ -38,7 +38,7 @@ test('until it listens the proxy is alive but not ready, and a TERM waits for th
 
 test('all code loads without the leniency toward modules that came with Node 20.19', async () => {
   const imports = readdirSync(join(ROOT, 'src'), { recursive: true, encoding: 'utf8' })
-    .filter((file) => /(?<!main)\.ts$/.test(file))
+    .filter((file) => /(?<!main|\.d)\.ts$/.test(file))
     .map((file) => pathToFileURL(join(ROOT, 'dist', file.replace(/ts$/, 'js'))).href)
     .map((url) => `import ${JSON.stringify(url)};`);
   const strict = ['--no-experimental-detect-module', '--no-experimental-require-module'];

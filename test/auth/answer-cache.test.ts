@@ -1,5 +1,5 @@
 import { afterEach, beforeEach, expect, test, vi } from 'vitest';
-import { AnswerCache, MAX_UNPROVEN_ENTRIES } from '../../src/auth/answer-cache.js';
+import { AnswerCache, MAX_UNPROVEN_ENTRIES } from '../../src/auth/cache.js';
 import {
   LookupQueue,
   MAX_CONCURRENT_LOOKUPS,
@@ -10,7 +10,7 @@ import {
 } from '../../src/auth/lookup-queue.js';
 import { SourceFailure } from '../../src/auth/sources/source.js';
 
-vi.mock('../../src/base/clock.js', () => ({ now: () => Date.now() }));
+vi.mock('../../src/base/clock.js', () => ({ now: () => Date.now(), eventTime: () => Date.now() }));
 beforeEach(() => void vi.useFakeTimers());
 afterEach(() => void vi.useRealTimers());
 
@@ -25,8 +25,8 @@ function setUp({ ttl = 1000, stale_if_error = 0 } = {}) {
   const counts = { hit: 0, miss: 0, stale: 0 };
   const fetch = (key: string) => (source.asked.push(key), source.answer(key));
   const cache = new AnswerCache(fetch, new LookupQueue(), { ttl, stale_if_error }, counts);
-  const get = async (key: string, asker = {}) =>
-    (await cache.get(key, { signal: new AbortController().signal, ...asker })).value;
+  const get = async (key: string, requester = {}) =>
+    (await cache.get(key, { signal: new AbortController().signal, ...requester })).value;
   /** Makes lookups wait, and returns what ends each. */
   const hold = () => {
     const held: ((value: string) => void)[] = [];

@@ -180,7 +180,7 @@ test('any answer of the service is read or refused', () => {
 });
 
 test('a managed service, with no pg_authid and no plain password anywhere', async () => {
-  /** Follows the steps in docs/authentication.md. */
+  /** Follows the steps in docs/reference/authentication.md. */
   async function provision() {
     const login = await newLogin();
     const { stdout } = await scrampool(['hash', '--role', login.user], { input: login.password });

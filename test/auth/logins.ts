@@ -73,3 +73,11 @@ export async function startVerifierService(certificate?: Certificate) {
   });
   return { url: `${certificate ? 'https' : 'http'}://${host}:${port}/verifier`, answers, requests };
 }
+
+export const terminate = ({ user }: Login) =>
+  postgres.sql('SELECT pg_terminate_backend(pid) FROM pg_stat_activity WHERE usename = $1', [user]);
+
+export const rotate = async (login: Login) => {
+  await postgres.sql(`ALTER ROLE ${login.user} PASSWORD 'another'`);
+  return { ...login, password: 'another' };
+};

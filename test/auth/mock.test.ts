@@ -1,6 +1,5 @@
 import { expect, test } from 'vitest';
-import type { ShapeCount } from '../../src/auth/census.js';
-import { loadMockSecret, mockFor } from '../../src/auth/mock.js';
+import { loadMockSecret, mockFor, type ShapeCount } from '../../src/auth/mock.js';
 import { tempDir } from '../support/index.js';
 
 const SECRET = Buffer.from('a secret of enough length');

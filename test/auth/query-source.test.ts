@@ -225,8 +225,10 @@ describe('an outage of the source', () => {
     const login = await newLogin();
     expect(await outcome(proxy, login)).toBe('ok');
     relay.onLink = (link) => link.cut();
-    // The first link is the lookup's; the pool keeps its own.
-    relay.links[0]!.cut();
+    // The pool keeps its own link.
+    for (const link of relay.links) {
+      if (link.messages.toServer[0]?.body.includes('scrampool lookup')) link.cut();
+    }
     return { proxy, login, recover: () => (relay.onLink = () => {}) };
   }
 

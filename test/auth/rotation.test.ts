@@ -110,11 +110,9 @@ describe('behind a warm pool', async () => {
   test('with no valid key and no server, a client is told to reconnect', async () => {
     const login = await newLogin();
     const client = await warmUp(proxy, login);
-    await change(
-      `ALTER ROLE $role PASSWORD 'second';
-       SELECT pg_terminate_backend(pid) FROM pg_stat_activity WHERE usename = '$role'`,
-      login,
-    );
+    await change("ALTER ROLE $role PASSWORD 'second'", login);
+    // Another connect_query replaces the servers. Terminating them would disconnect the client.
+    await proxy.reload({ pool: { connect_query: 'SELECT 1' } });
     const servers = () => proxy.metric('scrampool_server_connections', { user: login.user });
     await waitFor(async () => (await servers()) === 0);
     const { message, hint } = await failure(client.query('SELECT 1'));

@@ -151,7 +151,29 @@ test('no kind of login shows a secret in the log, the metrics, the console or an
   await admin.end();
   await proxy.stop();
 
-  const everything = [proxy.output, ...seen].join('\n');
+  const learning = await startProxy({
+    log: { level: 'trace' },
+    auth: { query: null, learn: true, cache: { ttl: 0 } },
+    admin: { users: [queried.user] },
+  });
+  async function teach(login: typeof ADMIN, succeeds: boolean) {
+    const { code, stderr } = await psql(learning, login, 'SELECT 1');
+    expect(code === 0, stderr).toBe(succeeds);
+    seen.push(stderr);
+  }
+  for (const login of [{ ...queried, password: secret() }, { ...queried, user: 'unknown' }, md5])
+    await teach(login, false);
+  await teach({ ...listed, password: secret().repeat(1000) }, false);
+  for (const login of [queried, queried, listed]) await teach(login, true);
+  await postgres.sql(`ALTER ROLE ${listed.user} PASSWORD '${secret()}'`);
+  await teach(listed, false);
+  const learned = await openConsole(learning, { ...queried, database: 'scrampool' });
+  seen.push(JSON.stringify(await learned.show('CREDENTIALS')));
+  seen.push((await learning.get('/metrics')).body);
+  await learned.end();
+  await learning.stop();
+
+  const everything = [proxy.output, learning.output, ...seen].join('\n');
   expect(everything).toContain(queried.user);
   expect(secrets.flatMap(spellings).filter((form) => everything.includes(form))).toEqual([]);
 });

@@ -1,8 +1,7 @@
 import { writeFileSync } from 'node:fs';
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import { parseUserlist } from '../../src/auth/sources/userlist.js';
-import { loadUserlist } from '../../src/auth/sources/verifier-file.js';
+import { loadUserlist, parseUserlist } from '../../src/auth/sources/userlist.js';
 import { ConfigError } from '../../src/config/error.js';
 import { formatVerifier, makeVerifier } from '../../src/scram/index.js';
 import { fuzz, tempDir } from '../support/index.js';
@@ -44,7 +43,6 @@ test.each([
   ['"ann" "hunter2', 'closing quote'],
   ['"ann" "hun"ter2"', 'written twice'],
   ['"" "hunter2"', 'name is empty'],
-  ['"first" "hunter2"', 'line 1 gives this role another secret'],
   [`"ann" "${VERIFIER.slice(0, -4)}"`, 'damaged'],
   [`"ann" " ${VERIFIER}"`, 'damaged'],
   [`"ann" "${MD5.toUpperCase()}"`, 'damaged'],
@@ -54,6 +52,19 @@ test.each([
   const read = () => load(Buffer.from(`"first" "one"\r\n\r\n${line}`, 'latin1'));
   expect(read).toThrow(new RegExp(`users\\.txt:3: .*${cause}`));
   expect(read).not.toThrow(/ter2|4096/);
+});
+
+test("takes the last of a role's lines, with a warning that quotes no secret", () => {
+  const roles = parseUserlist(`"ann" "${VERIFIER}"\n"bob" "${MD5}"\n"ann" "${MD5}"`, 'users');
+  expect(roles.get('ann')?.secret).toEqual({ kind: 'md5', hash: MD5 });
+  expect(roles.shapes).toEqual([]);
+  expect(roles.warnings).toEqual([
+    {
+      file: 'users',
+      line: 3,
+      message: 'line 1 gives this role another secret; the last one counts',
+    },
+  ]);
 });
 
 test('keeps a weak verifier from logging in, without failing the other roles', () => {

@@ -1,6 +1,6 @@
 import { existsSync, readFileSync } from 'node:fs';
 import type pg from 'pg';
-import { originOf } from '../../src/client/cancel-key.js';
+import { originOf } from '../../src/clients/cancel-key.js';
 import { waitFor, type RunningProxy } from '../support/index.js';
 
 /** The process id of each worker, by its number. */

@@ -4,7 +4,8 @@ import { describe, expect, test } from 'vitest';
 import { parse } from 'yaml';
 import { z } from 'zod';
 import { loadChecked } from '../../src/app/files.js';
-import { warningsAbout } from '../../src/config/warnings.js';
+import { configFromObject } from '../../src/config/load.js';
+import { formatWarning, warningsAbout } from '../../src/config/warnings.js';
 import { defer, makeCertificate, postgres, ROOT, scrampool, tempDir } from '../support/index.js';
 
 const CONFIG = join(ROOT, 'config');
@@ -46,6 +47,37 @@ test('check accepts a valid file offline, and warns of what cannot work', async 
   expect(result.stderr).toMatch(/^warning: .*no source has the passwords for "app"/);
 });
 
+test.each([
+  ['databases.a', { databases: { a: { host: 'x', max_server_connections: 2 } } }, 3],
+  ['clusters.c', { databases: { a: { cluster: 'c' }, b: { cluster: 'c' } } }, 6],
+  [
+    'users.r',
+    { databases: { a: { host: 'x', force_user: 'r' }, b: { host: 'y', force_user: 'r' } } },
+    6,
+  ],
+  [
+    'clusters.c',
+    {
+      databases: { a: { cluster: 'c' } },
+      users: { p: { pool: { min_size: 4 } }, q: { pool: { min_size: 4 } } },
+    },
+    8,
+  ],
+  [undefined, { databases: { a: { cluster: 'c', max_server_connections: 3 } } }, 0],
+])('guarantees that exceed the cap of %s get a warning', (cap, keys, total) => {
+  const config = configFromObject({
+    auth: { query: { user: 'lookup' } },
+    pool: { min_size: 3 },
+    clusters: { c: { host: 'x', max_server_connections: 5 } },
+    users: { r: { max_server_connections: 5, password: 'secret' } },
+    ...keys,
+  });
+  const expected = `${cap}.max_server_connections: pool.min_size guarantees ${total} `;
+  expect([...warningsAbout(config)].map(formatWarning)).toEqual(
+    cap ? [expect.stringContaining(expected)] : [],
+  );
+});
+
 test('with both variables set, check examines the file and says so', async () => {
   const file = tempDir().write('a.yaml', 'databases: {}');
   const env = { SCRAMPOOL_CONFIG: file, SCRAMPOOL_UPSTREAM: 'postgres://a@db' };
@@ -77,7 +109,7 @@ test.each(['check', 'run', 'doctor'])(
     dir.write('s.crt', certificate.cert);
     dir.write('other.key', makeCertificate().key);
     dir.write('users.txt', '"a" "b"\nc hunter2\n');
-    dir.write('hba.conf', 'host all all all scram-sha-256\nhost all all all password\n');
+    dir.write('hba.conf', 'host all all all scram-sha-256\nhost all all all md55\n');
     dir.write('empty', '');
     const file = dir.write(
       'a.yaml',

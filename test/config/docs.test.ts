@@ -2,15 +2,15 @@ import { existsSync, readdirSync, readFileSync } from 'node:fs';
 import { dirname, join, resolve } from 'node:path';
 import { describe, expect, test } from 'vitest';
 import { formatProblem } from '../../src/config/error.js';
-import { PER_DATABASE_SETTINGS, SHARED_SETTINGS } from '../../src/config/pgbouncer/names.js';
+import { PER_DATABASE_SETTINGS, SHARED_SETTINGS } from '../../src/config/pgbouncer-names.js';
 import { validate } from '../../src/config/validate.js';
-import { readKeys } from '../../src/config/yaml-keys.js';
+import { readKeys } from '../../src/config/yaml.js';
 import { ROOT } from '../support/index.js';
 
-const DOCS = readdirSync(join(ROOT, 'docs'))
+const DOCS = readdirSync(join(ROOT, 'docs'), { recursive: true, encoding: 'utf8' })
   .filter((name) => name.endsWith('.md'))
   .map((name) => `docs/${name}`);
-const PAGES = ['README.md', 'CONTRIBUTING.md', ...DOCS];
+const PAGES = ['README.md', 'CONTRIBUTING.md', 'CHANGELOG.md', ...DOCS];
 const FENCED = /^```(\w*)\n([^]*?)^```$/gm;
 
 const textOf = (page: string) => readFileSync(resolve(ROOT, page), 'utf8');
@@ -63,16 +63,28 @@ describe.each(PAGES)('%s', (page) => {
 
 test('a wrong link, anchor or example would be seen', () => {
   expect(isBroken('README.md', 'docs/absent.md')).toBe(true);
-  expect(isBroken('README.md', 'docs/console.md#absent')).toBe(true);
+  expect(isBroken('README.md', 'docs/reference/console.md#absent')).toBe(true);
   expect(problemsOf('pool: { sise: 1 }')).toHaveLength(1);
 });
 
-test('the README leads to every page', () => {
-  expect(linksOf('README.md')).toEqual(expect.arrayContaining(DOCS));
+test('the README or the page for contributors leads to every page', () => {
+  const listed = ['README.md', 'CONTRIBUTING.md'].flatMap(linksOf);
+  expect(DOCS.filter((page) => !listed.includes(page))).toEqual([]);
+});
+
+test('every page that the source, the examples or the chart names exists', () => {
+  const named = ['src', 'tools', 'config', 'deploy']
+    .flatMap((folder) => readdirSync(join(ROOT, folder), { recursive: true, withFileTypes: true }))
+    .filter((entry) => entry.isFile())
+    .flatMap((file) => textOf(join(file.parentPath, file.name)).match(/docs\/[\w/-]+\.md/g) ?? []);
+  expect(named).toContain('docs/reference/doctor.md');
+  expect(named.filter((page) => !DOCS.includes(page))).toEqual([]);
 });
 
 test("the migration guide gives our key for each of PgBouncer's names", () => {
-  const guide = textOf('docs/migrating-from-pgbouncer.md').replace(/ +/g, ' ').replaceAll('"', '');
+  const guide = textOf('docs/reference/migrating-from-pgbouncer.md')
+    .replace(/ +/g, ' ')
+    .replaceAll('"', '');
   const missing = [...SHARED_SETTINGS, ...PER_DATABASE_SETTINGS].filter(
     ([name, key]) => !guide.includes(`| \`${name}\` | \`${key}\``),
   );

@@ -15,8 +15,8 @@ async function expectCurrent(name: string, text: string) {
 }
 
 test('the reference is current', async () => {
-  const [manual] = readFileSync(join(ROOT, 'docs/configuration.md'), 'utf8').split(MARK);
-  await expectCurrent('docs/configuration.md', `${manual}${MARK}\n\n${reference()}`);
+  const [manual] = readFileSync(join(ROOT, 'docs/reference/configuration.md'), 'utf8').split(MARK);
+  await expectCurrent('docs/reference/configuration.md', `${manual}${MARK}\n\n${reference()}`);
 });
 
 test('the JSON Schema is current', async () => {

@@ -1,4 +1,5 @@
-import { describe, expect, test } from 'vitest';
+import { describe, expect, onTestFinished, test, vi } from 'vitest';
+import { formatAddress } from '../../src/config/address.js';
 import { configFromObject } from '../../src/config/load.js';
 import {
   consoleAuthDatabase,
@@ -122,9 +123,28 @@ describe('--upstream', () => {
   });
 
   test('sslrootcert=system verifies by the public authorities', () => {
+    vi.stubEnv('SSL_CERT_FILE', undefined);
+    onTestFinished(() => void vi.unstubAllEnvs());
     const made = configFromUpstream({ upstream: 'postgres://a@db?sslrootcert=system' });
     expect(resolveDatabase(made, 'x')?.tls).toMatchObject({ mode: 'verify-full' });
     expect(resolveDatabase(made, 'x')?.tls.ca_file).toBeUndefined();
+  });
+
+  test.each([
+    ['old:5433?host=new', 'new:5433'],
+    ['db:5433?port=5434', 'db:5434'],
+    ['db:5433?port=', 'db:5432'],
+    [':5433', 'localhost:5433'],
+    ['?host=::1&port=5433', '[::1]:5433'],
+    ['?host=one,two&port=5433', 'one:5433 two:5433'],
+    ['?host=one,two&port=5433,5434', 'one:5433 two:5434'],
+    ['?host=one,,three&port=,5433,', 'one:5432 localhost:5433 three:5432'],
+    ['one:1,two:2?port=3', 'one:3 two:3'],
+    ['one:1,two?host=three,four', 'three:1 four:5432'],
+    ['%2Frun%2Fpg:5433', '/run/pg:5433'],
+  ])('reads %s as libpq does', (address, hosts) => {
+    const made = configFromUpstream({ upstream: `postgres://a@${address}` });
+    expect(resolveDatabase(made, 'x')?.hosts.map(formatAddress).join(' ')).toBe(hosts);
   });
 
   test('takes a socket directory', () => {
@@ -138,6 +158,8 @@ describe('--upstream', () => {
     'postgres://a:hunter2/x@db',
     'postgres://a:hunter2%@db',
     'postgres://a:hunter2@db:99999',
+    'postgres://a:hunter2@db?port=1,2',
+    'postgres://a:hunter2@one,two?host=three',
     'postgres://a:hunter2@db?sslmode=yes',
     'postgres://a:b@db?hunter2=1',
     'postgres://a:hunter2@db?sslrootcert=system&sslmode=require',
@@ -157,12 +179,13 @@ describe('single settings', () => {
     const capped = applySetting(config, 'max_db_connections', '7');
     expect(resolveDatabase(capped, 'a_ro')?.max_server_connections).toBe(7);
     expect(shown(capped, 'max_db_connections')?.value).toBe('7');
+    expect(applySetting(config, 'verbose', '2').log.level).toBe('debug');
     expect(config.timeouts.query).toBe(0);
   });
 
   test.each([
     ['pool_mod', 'session', /did you mean/],
-    ['verbose', '1', /see log.level/],
+    ['tcp_keepalive', '1', /see listen.tcp_keepalive/],
     ['default_pool_size', 'x', /whole number/],
     ['min_pool_size', '21', /at most/],
     ['auth_hba_file', '/other', /in the file/],

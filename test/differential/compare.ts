@@ -3,7 +3,7 @@ import { allowListed, isListed } from './differences.js';
 import type { Request } from './requests.js';
 import type { Scenario } from './scenarios.js';
 import { OBSERVE } from './sql.js';
-import type { Event, World } from './world.js';
+import type { Event, ClientSet } from './client-set.js';
 
 interface Observation {
   readonly event: Event;
@@ -16,7 +16,7 @@ interface Observation {
  * Plays a scenario over direct connections. A step is left out if every server of the pool would
  * be taken by then, so the pool may hold on to a server only while a client really has a use for it.
  */
-class Rehearsal {
+class DirectRun {
   readonly observations: Observation[] = [];
   private readonly holders = new Set<number>();
   /** By client, the rest of a move that takes several round trips. */
@@ -25,14 +25,14 @@ class Rehearsal {
   private listens = false;
 
   constructor(
-    private readonly world: World,
+    private readonly direct: ClientSet,
     private readonly scenario: Scenario,
   ) {}
 
   async run() {
     for (const { client, move } of this.scenario.steps) {
       if (move === 'migrate') {
-        if (this.idleClients.length === this.world.clients.size) await this.play({ kind: move });
+        if (this.idleClients.length === this.direct.clients.size) await this.play({ kind: move });
       } else if (move === 'vanish' || move === 'terminate') {
         await this.leave(client, move === 'terminate');
       } else if ('crowd' in move) {
@@ -44,16 +44,13 @@ class Rehearsal {
         const hasStartupValues = Object.keys(this.scenario.startups[client]!).length > 0;
         const holdsServer = this.holders.has(client);
         const overtaken = this.overtaken.has(client);
-        const earlier = this.observations.flatMap(({ event }) =>
-          event.kind === 'send' && event.client === client ? event.requests : [],
-        );
-        if (isListed(move, { hasStartupValues, holdsServer, overtaken, earlier })) continue;
+        if (isListed(move, { hasStartupValues, holdsServer, overtaken })) continue;
         await this.send(client, first!);
         this.unfinished.set(client, rest);
       }
     }
     // Those who hold a server go first, which frees it for the others.
-    for (const client of new Set([...this.holders, ...this.world.clients.keys()])) {
+    for (const client of new Set([...this.holders, ...this.direct.clients.keys()])) {
       await this.finishMove(client);
       await this.send(client, [['sync'], ['query', 'COMMIT'], ['query', OBSERVE]]);
       await this.leave(client, true);
@@ -61,7 +58,7 @@ class Rehearsal {
   }
 
   private get idleClients() {
-    return [...this.world.clients].filter(([, it]) => it.conversation.idle).map(([key]) => key);
+    return [...this.direct.clients].filter(([, it]) => it.conversation.idle).map(([key]) => key);
   }
 
   private rest(client: number) {
@@ -77,27 +74,26 @@ class Rehearsal {
   }
 
   private async send(client: number, requests: Request[]) {
-    if (!this.world.clients.has(client)) {
+    if (!this.direct.clients.has(client)) {
       await this.play({ kind: 'connect', client, parameters: this.scenario.startups[client]! });
     }
     this.listens ||= JSON.stringify(requests).includes('LISTEN');
     await this.play({ kind: 'send', client, requests });
-    const participant = this.world.clients.get(client)!;
-    if (!participant.conversation.idle || (await participant.holdsState()))
-      this.holders.add(client);
+    const connection = this.direct.clients.get(client)!;
+    if (!connection.conversation.idle || (await connection.holdsState())) this.holders.add(client);
     else this.holders.delete(client);
   }
 
   private async leave(client: number, politely: boolean) {
-    if (!this.world.clients.has(client)) return;
+    if (!this.direct.clients.has(client)) return;
     this.holders.delete(client);
     this.unfinished.delete(client);
     await this.play({ kind: 'leave', client, politely });
   }
 
   private async play(event: Event) {
-    const { clients } = this.world;
-    const replies = await this.world.play(event);
+    const { clients } = this.direct;
+    const replies = await this.direct.play(event);
     if (replies.some((line) => line.startsWith('('))) {
       throw new Error(`PostgreSQL itself did not answer ${JSON.stringify(event)}: ${replies}`);
     }
@@ -116,11 +112,11 @@ class Rehearsal {
 }
 
 /** Throws, with the events that led there, at the first thing that the pool does differently. */
-export async function compare(scenario: Scenario, direct: World, pooled: World) {
-  const rehearsal = new Rehearsal(direct, scenario);
+export async function compare(scenario: Scenario, direct: ClientSet, pooled: ClientSet) {
+  const directRun = new DirectRun(direct, scenario);
   let committed;
   try {
-    await rehearsal.run();
+    await directRun.run();
   } finally {
     committed = await direct.end();
   }
@@ -136,13 +132,13 @@ export async function compare(scenario: Scenario, direct: World, pooled: World) 
 
   let committedPooled;
   try {
-    for (const { event, replies, notifications } of rehearsal.observations) {
+    for (const { event, replies, notifications } of directRun.observations) {
       history.push(JSON.stringify(Object.values(event)));
       agree('The replies', replies, await pooled.play(event));
       for (const [client, expected] of notifications) {
-        const participant = pooled.clients.get(client)!;
-        await participant.awaitNotifications(expected.length);
-        agree(`The notifications of client ${client}`, expected, participant.notifications);
+        const connection = pooled.clients.get(client)!;
+        await connection.awaitNotifications(expected.length);
+        agree(`The notifications of client ${client}`, expected, connection.notifications);
       }
     }
   } finally {

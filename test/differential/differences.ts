@@ -1,9 +1,7 @@
-// The differences that docs/compatibility.md lists, each drawn as narrowly as it can be.
+// The differences that docs/reference/compatibility.md lists, each drawn as narrowly as it can be.
 
 import { PG_MAJOR } from '../support/index.js';
 import type { Request } from './requests.js';
-
-const RESET = /RESET|TO DEFAULT|TIME ZONE LOCAL|DISCARD ALL|NULL, false/;
 
 export interface Situation {
   readonly hasStartupValues: boolean;
@@ -11,29 +9,17 @@ export interface Situation {
   readonly holdsServer: boolean;
   /** Another client may have notified since its transaction began. */
   readonly overtaken: boolean;
-  /** What it has sent so far. */
-  readonly earlier: Request[];
 }
 
+/** `set_config` returns the value that it has reset to, before any statement can put that right. */
 function seesOwnReset(request: Request) {
   if (request[0] === 'bind') return request[2]?.includes(null) ?? false;
   const text = request[0] === 'query' ? request[1] : request[0] === 'parse' ? request[2] : '';
-  const statements = text.split('; ');
-  return text.includes('NULL, false') || statements.slice(0, -1).some((it) => RESET.test(it));
-}
-
-/** A Query that resets inside a batch, or that may EXECUTE a statement which resets. */
-function resetsIndirectly([kind, text]: Request, before: Request[]) {
-  if (kind === 'query' && RESET.test(text)) {
-    const last = before.findLast(([it]) => it !== 'query' && it !== 'flush');
-    if (last && last[0] !== 'sync') return true;
-  }
-  const prepared = before.some((it) => it[0] === 'parse' && it[1] !== '' && RESET.test(it[2]));
-  return prepared && kind === 'query' && text.includes('EXECUTE');
+  return /NULL, false\)(?! IS NULL)/.test(text);
 }
 
 function usesStateBehindTransactionEnd([kind, text]: Request) {
-  return kind === 'query' && /(COMMIT|ROLLBACK).*; (EXECUTE|UNLISTEN)/.test(text);
+  return kind === 'query' && /(COMMIT|ROLLBACK).*; (\/\* )?(EXECUTE|UNLISTEN)/.test(text);
 }
 
 /** PostgreSQL 10 ends a session whose Query has a savepoint command beside other statements. */
@@ -48,12 +34,10 @@ function isFatalToOldServer([kind, text]: Request) {
 
 /** Whether these round trips of one client could run into a listed difference. */
 export function isListed(roundTrips: Request[][], situation: Situation) {
-  const { hasStartupValues, holdsServer, overtaken, earlier } = situation;
+  const { hasStartupValues, holdsServer, overtaken } = situation;
   if (overtaken && /\bLISTEN/.test(JSON.stringify(roundTrips))) return true;
-  return roundTrips.flat().some((request, position, all) => {
+  return roundTrips.flat().some((request, position) => {
     if (isFatalToOldServer(request)) return true;
-    if (hasStartupValues && resetsIndirectly(request, [...earlier, ...all.slice(0, position)]))
-      return true;
     const startsTransaction = position === 0 && !holdsServer && request[0] === 'query';
     if (startsTransaction) return false;
     return (hasStartupValues && seesOwnReset(request)) || usesStateBehindTransactionEnd(request);
@@ -76,7 +60,8 @@ export function allowListed(direct: string[], pooled: string[]) {
     const unprepared = FAILED_TRANSACTION.test(other) && other.includes('Rexec_parse_message');
     const failsToo = FAILED_TRANSACTION.test(line) || line.includes('Mbind message supplies');
     skipping = unprepared && line.startsWith('t') && direct[at + 1]?.startsWith('n') === true;
-    allowed.push(skipping || (unprepared && failsToo) ? other : line);
+    const staleFirst = STALE_STATEMENT.test(other) && line.includes('Mbind message supplies');
+    allowed.push(skipping || staleFirst || (unprepared && failsToo) ? other : line);
   });
   return allowed;
 }

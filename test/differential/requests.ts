@@ -3,7 +3,7 @@ import { msg } from '../support/index.js';
 /** A message from a client, as plain data that a failure report can print. */
 export type Request =
   | ['query', sql: string]
-  | ['parse', name: string, sql: string, types?: number[]]
+  | ['parse', name: string, sql: string, types?: readonly number[]]
   | ['bind', statement: string, values?: (string | null)[], portal?: string]
   | ['describe', kind: 'S' | 'P', name: string]
   | ['execute', portal?: string, maxRows?: number]

@@ -1,5 +1,6 @@
 import fc from 'fast-check';
 import { OWN_NUMBER, type Request } from './requests.js';
+import { CALLS, define, routines } from './routines.js';
 import * as sql from './sql.js';
 
 export const POOL_SIZES = [1, 2];
@@ -17,6 +18,8 @@ type Move =
 export interface Scenario {
   readonly poolSize: number;
   readonly superuser: boolean;
+  /** Makes the routines, triggers and views that its steps reach. */
+  readonly ddl?: string;
   readonly startups: Record<string, string>[];
   readonly steps: { client: number; move: Move }[];
 }
@@ -95,7 +98,6 @@ function preparesFirst(text: fc.Arbitrary<string>) {
     ]);
 }
 
-/** Only a named statement of the protocol is sure to notice that its result has changed. */
 const aroundMigrations = fc
   .subarray<Request>([
     ['close', 'S', 'evolving'],
@@ -130,17 +132,31 @@ const COPY_OUT = [
   'COPY (SELECT 1 / (2 - n) FROM generate_series(1, 3) n) TO STDOUT',
 ];
 
-const crowd = some(pick(sql.READS), 3).chain((texts) =>
-  fc.constantFrom<Move>(
-    { crowd: texts.map((text) => ['query', text]) },
-    { crowd: texts.flatMap((text) => [...unnamed(text), ['sync']]) },
-  ),
-);
+const atOnce = (texts: string[]): Move[] => [
+  { crowd: texts.map((text) => ['query', text]) },
+  { crowd: texts.flatMap((text): Request[] => [...unnamed(text), ['sync']]) },
+];
+
+const crowd = some(pick(sql.READS), 3).chain((texts) => pick(atOnce(texts)));
+
+/** Clients with equal settings queue for one server, again and again. */
+export const SIMULTANEOUS_READS: Scenario = {
+  poolSize: 1,
+  superuser: false,
+  startups: Array.from({ length: CLIENTS }, () => ({})),
+  steps: [
+    ...Array.from({ length: CLIENTS }, (_, client) => ({ client, move: [[['sync']]] as Move })),
+    ...[...sql.READS, ...sql.READS]
+      .flatMap((text) => atOnce([text, text]))
+      .map((move) => ({ client: 0, move })),
+  ],
+};
 
 interface Theme {
   readonly texts: string[];
   readonly statements?: boolean;
   readonly copy?: boolean;
+  readonly routines?: boolean;
 }
 
 export function themes(reader: string) {
@@ -152,7 +168,14 @@ export function themes(reader: string) {
     COPY: { texts: [...COPY_OUT, "SET app.tenant = 'a'"], copy: true },
   };
   const texts = Object.values(parts).flatMap((theme) => theme.texts);
-  return { ...parts, everything: { texts, statements: true, copy: true } };
+  return {
+    ...parts,
+    everything: { texts, statements: true, copy: true },
+    'routines, triggers and views': {
+      texts: [...CALLS, ...CALLS, ...CALLS, ...sql.AROUND_ROUTINES],
+      routines: true,
+    },
+  };
 }
 
 export function scenarios(theme: Theme, reader: string): fc.Arbitrary<Scenario> {
@@ -174,7 +197,7 @@ export function scenarios(theme: Theme, reader: string): fc.Arbitrary<Scenario> 
     [5 * statements, aroundMigrations],
     [theme.copy ? 6 : 0, copyIn],
   );
-  return fc.record({
+  const scenario = fc.record({
     poolSize: pick(POOL_SIZES),
     superuser: fc.boolean(),
     startups: fc.array(pick(sql.startups(reader)), { minLength: CLIENTS, maxLength: CLIENTS }),
@@ -182,5 +205,11 @@ export function scenarios(theme: Theme, reader: string): fc.Arbitrary<Scenario> 
       maxLength: 80,
       size: 'max',
     }),
+  });
+  if (!theme.routines) return scenario;
+  return fc.tuple(scenario, routines(reader)).map(([{ steps, ...rest }, generated]) => {
+    const { ddl, calls } = define(generated);
+    const filled = JSON.stringify(steps).replace(/:call\d/g, (it) => calls[CALLS.indexOf(it)]!);
+    return { ...rest, ddl, steps: JSON.parse(filled) as Scenario['steps'] };
   });
 }

@@ -24,7 +24,7 @@ const SETTINGS = [
 
 /**
  * All that a session can see of its state. An unset custom setting may read as '' or as NULL,
- * which docs/compatibility.md lists as a difference.
+ * which docs/reference/compatibility.md lists as a difference.
  */
 export const OBSERVE = `SELECT ${SETTINGS.map((name) => `current_setting('${name}')`).join(', ')},
   current_user, session_user, chr(233), (SELECT array_agg(tenant) FROM public.secrets),
@@ -78,6 +78,9 @@ export const settings = (reader: string) => [
   "SELECT set_config('app.tenant', 'b', false)",
   "SELECT pg_catalog.set_config('app.tenant', 'a', true)",
   "SELECT set_config('work_mem', NULL, false)",
+  "SELECT set_config('TimeZone', NULL, false) IS NULL",
+  ...['SET LOCAL search_path TO DEFAULT', 'SHOW search_path', 'DO $$ BEGIN RESET work_mem; END $$'],
+  "SELECT name, setting, lower(reset_val) FROM pg_settings WHERE name IN ('work_mem', 'TimeZone') ORDER BY 1",
   "UPDATE pg_settings SET setting = '9' WHERE name = 'geqo_effort'",
   "DO $$ BEGIN IF true THEN SET app.tenant = 'c'; END IF; END $$",
   "DO $$ BEGIN SET work_mem = '9MB'; RAISE 'undone'; EXCEPTION WHEN others THEN NULL; END $$",
@@ -109,8 +112,10 @@ export const STATEMENT_NAMES = ['a', 'b'];
 
 export const PREPARED = [
   ...['DEALLOCATE ALL', 'DISCARD ALL'],
+  'SELECT (name, statement, parameter_types, from_sql)::text FROM pg_prepared_statements ORDER BY 1',
   ...STATEMENT_NAMES.flatMap((name) => [
     `PREPARE ${name} AS SELECT * FROM place`,
+    `PREPARE ${name} AS SELECT * FROM evolving`,
     `PREPARE ${name} (int) AS SELECT $1 + 1`,
     `PREPARE ${name} AS SELECT set_config('app.tenant', 'b', false)`,
     ...[`EXECUTE ${name}`, `EXECUTE ${name} (1)`, `DEALLOCATE ${name}`],
@@ -131,7 +136,14 @@ export const PINS = [
 
 export const NOTIFICATIONS = [
   ...['LISTEN x', 'LISTEN x', 'LISTEN "Y"', 'UNLISTEN x', 'UNLISTEN *', 'DISCARD ALL'],
+  'SELECT * FROM pg_listening_channels() ORDER BY 1',
   ...[`NOTIFY x, 'from ${OWN}'`, 'NOTIFY x', `SELECT pg_notify('Y', 'from ${OWN}')`],
+];
+
+/** What generated routines depend on, or have to be undone by. */
+export const AROUND_ROUTINES = [
+  ...['DISCARD ALL', "SET app.tenant = 'c'", "SET work_mem = '5MB'", `NOTIFY x, 'from ${OWN}'`],
+  ...[`PREPARE mine AS INSERT INTO public.ledger VALUES (${OWN}, 2)`, 'DEALLOCATE mine'],
 ];
 
 /** Statements with parameters, and values for them. */

@@ -4,8 +4,8 @@ import type { AddressInfo } from 'node:net';
 import { describe, expect, test, vi } from 'vitest';
 import { stringify } from 'yaml';
 import { setupSql } from '../../src/auth/sources/query/setup-sql.js';
-import { examine } from '../../src/cli/doctor/examine.js';
 import { configFromObject } from '../../src/config/load.js';
+import { examine } from '../../src/doctor/examine.js';
 import {
   defer,
   freePort,
@@ -339,27 +339,71 @@ describe('pools', () => {
     expect(await doctor({ ...clustered, peers })).toEqual(only(/2 replicas can open 180/));
   });
 
+  test('whose guarantees exceed a cap or max_connections', async () => {
+    const warm = (min_size: number, users = {}) =>
+      doctor({ pool: { size: 60, min_size }, databases: { '*': here }, users });
+    const capped = { app: { max_server_connections: 90 } };
+    expect(await warm(45, capped)).toEqual([]);
+    expect(await warm(46, capped)).toEqual(only(/^warning min-size: .* 92 .* 90/));
+    expect(await warm(50)).toContainEqual(expect.stringMatching(/^warning min-size: .*100 .* 97/));
+  });
+
   test("that can exceed a role's CONNECTION LIMIT", async () => {
     await change('ALTER ROLE app CONNECTION LIMIT 5', 'ALTER ROLE app CONNECTION LIMIT -1');
     expect(await doctor()).toEqual(only(/^warning max-connections: .*"app".*CONNECTION LIMIT/));
   });
 
-  test('functions that change session state, until they are listed', async () => {
+  test('routines that cost a probe or a pin, and no others', async () => {
     await change(
       `CREATE SCHEMA s;
+       CREATE EXTENSION dblink SCHEMA s;
        CREATE FUNCTION s.enter(t text) RETURNS text LANGUAGE sql AS $$ SELECT set_config('app.t', t, false) $$;
-       CREATE FUNCTION s.lock() RETURNS void LANGUAGE plpgsql AS $$ BEGIN PERFORM pg_advisory_lock(1); END $$;
-       CREATE FUNCTION s.fire() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN SET work_mem = '8MB'; RETURN NEW; END $$;
-       CREATE FUNCTION s.harmless() RETURNS void LANGUAGE plpgsql AS $$
-         BEGIN SET LOCAL work_mem = '8MB'; PERFORM set_config('app.t', 'x', true); UPDATE t SET a = 1; END $$`,
+       CREATE FUNCTION s.assign(n text) RETURNS text LANGUAGE sql AS $$ SELECT set_config(n, '', false) $$;
+       CREATE FUNCTION s.run(q text) RETURNS void LANGUAGE plpgsql AS $$ BEGIN EXECUTE q; END $$;
+       CREATE FUNCTION s.wrapper() RETURNS void LANGUAGE sql AS $$ SELECT s.run('') $$;
+       CREATE TYPE s.name AS (n text);
+       CREATE FUNCTION s.convert(s.name) RETURNS text LANGUAGE sql AS $$ SELECT s.enter($1.n) $$;
+       CREATE CAST (s.name AS text) WITH FUNCTION s.convert(s.name) AS IMPLICIT`,
       'DROP SCHEMA s CASCADE',
       app.database,
     );
-    const trigger = /^warning stateful-functions: these trigger .*: "s.fire";/;
-    expect(await doctor()).toEqual(only(/: "s.enter", "s.lock"; list them/, trigger));
-    expect(await doctor({ pool: { stateful_functions: ['s.enter', 'lock'] } })).toEqual(
-      only(trigger),
+    expect(await doctor()).toEqual(
+      only(
+        /^warning stateful-functions: .*: "assign";/,
+        /^warning unnamed-code: .*: "convert";/,
+        /^warning unreadable-code: .*: "run", "wrapper";/,
+      ),
     );
     expect(await doctor({ pool: { mode: 'session' } })).toEqual([]);
   });
+
+  test('a catalog that cannot be read', async () => {
+    const grant = 'GRANT SELECT ON pg_trigger TO PUBLIC';
+    await change('REVOKE SELECT ON pg_trigger FROM PUBLIC', grant, app.database);
+    expect(await doctor()).toEqual(only(/^warning catalog-unreadable: .*pg_trigger/));
+  });
+});
+
+test('a console user who cannot log in is reported, with the reason', async () => {
+  const barred = await server.createRole();
+  await server.sql(`ALTER ROLE ${barred.user} NOLOGIN`);
+  const admin = { users: [app.user, server.superuser.user], stats_users: ['absent', barred.user] };
+  const about = async (change: object) =>
+    (await doctor({ admin, ...change })).filter((line) => line.includes('console-user'));
+  expect(await about({})).toEqual(
+    only(/^error .*"absent".*does not exist/, /NOLOGIN/, /^error .*--allow-superusers/),
+  );
+  const file = dir.write('console-users', '"absent" "a password"\n');
+  const hba_file = dir.write('console-hba', `local scrampool all trust\n${SCRAM}\n`);
+  expect(await about({ auth: { query: server.lookup, file, hba_file } })).toEqual(only(/NOLOGIN/));
+});
+
+test('sslrootcert=system trusts the file that SSL_CERT_FILE names', async () => {
+  const { user, password } = server.lookup;
+  const upstream = `postgres://${user}:${password}@?host=${server.host}&port=${server.port}&sslrootcert=system`;
+  const outputWith = async (SSL_CERT_FILE: string | undefined) =>
+    (await scrampool(['doctor', '--upstream', upstream], { env: { SSL_CERT_FILE } })).stdout;
+  const [without, trusting] = await Promise.all([undefined, authority.certFile].map(outputWith));
+  expect(without).toContain('tls-mismatch');
+  expect(trusting).toMatch(/^(?!.*tls-mismatch).*(No problems|errors: )/s);
 });

@@ -2,12 +2,11 @@
 import { once } from 'node:events';
 import net from 'node:net';
 import { expect, test } from 'vitest';
-import { processIdFor } from '../../src/client/cancel-key.js';
-import { MAX_POOLS } from '../../src/client/pools/pool-table.js';
+import { processIdFor } from '../../src/clients/cancel-key.js';
 import { MAX_LABELLED_DATABASES } from '../../src/observe/pool-labels.js';
+import { MAX_POOLS } from '../../src/pools/manager.js';
 import { ANYBODY, SMALL_HEAP, startTrusting } from '../limits/small.js';
 import {
-  type Address,
   defer,
   frame,
   int32,
@@ -17,6 +16,7 @@ import {
   scriptedServer,
   waitFor,
   Wire,
+  type Address,
 } from '../support/index.js';
 
 const LONG = { timeout: 300_000 };
@@ -87,11 +87,13 @@ test(
 
 test('past the bound on cancel requests in flight the next is dropped', LONG, async () => {
   let [running, cancels] = [false, 0];
-  // It answers no query, and leaves each cancel request open.
+  // It answers all queries but the client's, and leaves each cancel request open.
   const deaf = await scriptedServer(async (wire) => {
     if ((await wire.readStartup()).body.readInt32BE() !== 3 << 16) return cancels++;
-    wire.send(frame('R', int32(0)), frame('K', int32(1), int32(2)), frame('Z', Buffer.from('I')));
-    running = (await wire.read()).type === 'Q';
+    const ready = frame('Z', Buffer.from('I'));
+    wire.send(frame('R', int32(0)), frame('K', int32(1), int32(2)), ready);
+    while ((await wire.read()).strings[0] !== 'select 1') wire.send(frame('C', 'SELECT 0'), ready);
+    running = true;
   });
   const proxy = await startTrusting({ timeouts: { cancel_wait: 0 } });
   const entry = { ...deaf, force_user: 'app', password: 'unused', tls: { mode: 'disable' } };

@@ -192,6 +192,57 @@ test('of two primaries the present one is kept, and a new proxy refuses to guess
   expect(await port).toBe(standby.port);
 });
 
+test('a rival of the healthy primary waits for the operator when that restarts', async () => {
+  const { primary, standby, login } = await startReplication();
+  const proxy = await proxyFor(primary, [standby, primary], {}, { workers: 2 });
+  const client = await proxy.connect(login);
+  await standby.promote();
+  await proxy.waitForLog('will not take over');
+  await client.query('INSERT INTO ledger VALUES (1)');
+  await primary.stop();
+  expect(await proxy.waitForLog('reload to use it anyway')).toMatchObject({ level: 'error' });
+  const count = scalar(client, 'SELECT count(*)::int FROM ledger');
+  await primary.start();
+  expect(await count).toBe(1);
+});
+
+test('a standby that was cut off before the start is not taken for fresh', async () => {
+  const { primary, standby, login } = await startReplication();
+  await standby.sql("ALTER SYSTEM SET primary_conninfo = ''");
+  await standby.stop();
+  await standby.start();
+  await primary.createRole();
+  const proxy = await proxyFor(primary, [primary, standby], { max_lag: '1h' });
+  await untilHost(proxy, standby, 'standby');
+  expect(await portOf(await proxy.connect(readOnly(login)))).toBe(primary.port);
+
+  const databases = { '*': { hosts: [label(standby)], target: 'standby', max_lag: '1h' } };
+  const impatient = { pool: { wait_timeout: '1s' }, timeouts: { server_connect: '3s' } };
+  const alone = await startProxy({ databases, ...impatient }, { server: primary });
+  await untilHost(alone, standby, 'standby');
+  await failure(alone.connect(login));
+  await alone.waitForLog('whose lag is unknown');
+});
+
+test('where the WAL functions are refused, only an entry with max_lag avoids the standby', async () => {
+  const { primary, standby, login } = await startReplication();
+  await primary.sql(`REVOKE ALL ON FUNCTION pg_current_wal_flush_lsn(), pg_last_wal_replay_lsn(),
+    pg_last_wal_receive_lsn() FROM PUBLIC`);
+  await caughtUp(primary, standby);
+  const entry = { hosts: [primary, standby].map(label), dbname: login.database };
+  const databases = {
+    writes: entry,
+    reads: { ...entry, target: 'prefer-standby' },
+    fresh: { ...entry, target: 'prefer-standby', max_lag: '1h' },
+  };
+  const proxy = await startProxy({ databases }, { server: primary });
+  const ports = Object.keys(databases).map((database) =>
+    proxy.connect({ ...login, database }).then(portOf),
+  );
+  expect(await Promise.all(ports)).toEqual([primary.port, standby.port, primary.port]);
+  await proxy.waitForLog('refuses the WAL functions');
+});
+
 test('standbys share the reads; lag or a stop takes one out; the primary stands in', async () => {
   const { primary, standbys, login } = await startReplication(2);
   const [first, second] = standbys as [Cluster, Cluster];
@@ -204,7 +255,8 @@ test('standbys share the reads; lag or a stop takes one out; the primary stands 
     for (const reader of readers) await reader.query('COMMIT');
     return ports.size === servers.length && servers.every(({ port }) => ports.has(port));
   };
-  expect(await servedBy(first, second)).toBe(true);
+  // A standby's lag is unknown until it has replayed what the primary had at the first probe.
+  await waitFor(() => servedBy(first, second));
 
   await first.sql('SELECT pg_wal_replay_pause()');
   await primary.createRole();
@@ -223,7 +275,7 @@ test('a standby that is cut off from its primary counts as lagging', async () =>
   const { primary, standby, login } = await startReplication();
   const proxy = await proxyFor(primary, [primary, standby], { max_lag: '1s' });
   const reader = await proxy.connect(readOnly(login));
-  expect(await portOf(reader)).toBe(standby.port);
+  await waitFor(async () => (await portOf(reader)) === standby.port);
   await standby.sql("ALTER SYSTEM SET primary_conninfo = ''");
   await standby.sql('SELECT pg_reload_conf()');
   await waitFor(async () => !(await primary.sql('SELECT FROM pg_stat_replication')).length);

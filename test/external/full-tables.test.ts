@@ -2,27 +2,27 @@
 import { symlinkSync } from 'node:fs';
 import { expect, test } from 'vitest';
 import { stringify } from 'yaml';
-import type * as AnswerCaches from '../../src/auth/answer-cache.js';
-import type * as Makers from '../../src/auth/credential-maker.js';
+import type * as AnswerCaches from '../../src/auth/cache.js';
+import type * as Makers from '../../src/auth/credential.js';
 import type * as Groups from '../../src/auth/hba/first-group.js';
 import type * as Patterns from '../../src/auth/hba/pattern.js';
 import type * as LookupQueues from '../../src/auth/lookup-queue.js';
 import type * as Userlists from '../../src/auth/sources/userlist.js';
 import type * as Throttles from '../../src/auth/throttle.js';
-import type { Refusal } from '../../src/base/refusal.js';
-import type { Client } from '../../src/client/client.js';
-import type * as Registries from '../../src/client/registry.js';
-import type * as Peers from '../../src/cluster/peers-dns.js';
-import type * as Histories from '../../src/cluster/throttle-history.js';
+import type { PgError } from '../../src/base/errors.js';
+import type { Client } from '../../src/clients/client.js';
+import type * as Registries from '../../src/clients/registry.js';
+import type * as Histories from '../../src/cluster/coordinator.js';
+import type * as Peers from '../../src/cluster/peers.js';
 import type * as Loading from '../../src/config/load.js';
 import type * as Resolving from '../../src/config/resolve.js';
-import type * as Slips from '../../src/config/slips.js';
+import type * as Slips from '../../src/config/warnings.js';
 import type * as Connecting from '../../src/net/tls-connect.js';
-import type * as DerivedKeys from '../../src/server/derived-keys.js';
+import type * as ReadHistories from '../../src/relay/multiplex/history.js';
+import type * as DerivedKeys from '../../src/server/secret.js';
+import type * as Suspects from '../../src/session/scan.js';
 import type * as SettingSets from '../../src/session/settings.js';
-import type * as Standings from '../../src/session/standing.js';
 import type * as Statements from '../../src/session/statement.js';
-import type * as Suspects from '../../src/session/suspect.js';
 import { ANYBODY, inSmallHeap, SMALL_HEAP, startTrusting } from '../limits/small.js';
 import {
   MAIN,
@@ -37,7 +37,7 @@ import {
 const dir = tempDir();
 
 test('clients in a process', async () => {
-  const outcome = inSmallHeap<typeof Registries>(['client/registry'], ({ ClientRegistry }) => {
+  const outcome = inSmallHeap<typeof Registries>(['clients/registry'], ({ ClientRegistry }) => {
     const registry = new ClientRegistry();
     const add = () => registry.add({ sweep() {} } as unknown as Client, 2);
     try {
@@ -46,7 +46,7 @@ test('clients in a process', async () => {
       const [size, [first]] = [registry.size, registry];
       registry.remove(first!);
       add();
-      return [size, (error as Refusal).code];
+      return [size, (error as PgError).code];
     }
   });
   expect(await outcome).toEqual([131_071, '53300']);
@@ -65,7 +65,7 @@ test('remembered failures', async () => {
 });
 
 test('the failures that a new worker is told of', async () => {
-  const told = inSmallHeap<typeof Histories>(['cluster/throttle-history'], (from) => {
+  const told = inSmallHeap<typeof Histories>(['cluster/coordinator'], (from) => {
     const history = new from.ThrottleHistory();
     for (let n = 0; n <= 10_000; n++) history.add({ network: '', role: `${n}`, outcome: 'failed' });
     return [history.recent().length, history.recent()[0]?.role];
@@ -84,7 +84,7 @@ test('a name from which an ident file takes a part', async () => {
 
 test('likely slips in a configuration', async () => {
   const shown = inSmallHeap<typeof Loading & typeof Slips>(
-    ['config/load', 'config/slips'],
+    ['config/load', 'config/warnings'],
     ({ configFromObject, slipsIn }) => {
       const admin = { users: Array.from({ length: 101 }, (_, n) => `a,${n}`) };
       return slipsIn(configFromObject({ databases: { app: { host: 'db.internal' } }, admin }))
@@ -96,7 +96,7 @@ test('likely slips in a configuration', async () => {
 
 test('cached roles, and other names', async () => {
   const kept = inSmallHeap<typeof AnswerCaches & typeof LookupQueues>(
-    ['auth/answer-cache', 'auth/lookup-queue'],
+    ['auth/cache', 'auth/lookup-queue'],
     async ({ AnswerCache, LookupQueue }) => {
       // The clock runs fast, since lookups of new names are held to a rate.
       let clock = 0;
@@ -131,15 +131,16 @@ test('decoded entries of auth.file, and the shapes that unknown roles imitate', 
 
 test('verifiers made from plain passwords, and keys made from them', async () => {
   const kept = inSmallHeap<typeof Makers & typeof DerivedKeys>(
-    ['auth/credential-maker', 'server/derived-keys'],
-    async ({ CredentialMaker, keysOfPassword }) => {
+    ['auth/credential', 'server/secret'],
+    async ({ CredentialMaker, KeyDerivations }) => {
+      const derivations = new KeyDerivations(60_000);
       const maker = new CredentialMaker(Buffer.alloc(32), Buffer.alloc(32));
       const verifierOf = async (n: number) => {
         const record = { source: 'file', secret: { kind: 'password', password: `${n}` } } as const;
         return (await maker.make('ann', { record, absent: false, fetchedAt: 0 }, null!)).verifier;
       };
       const keysOf = (n: number) =>
-        keysOfPassword(`${n}`, { iterations: 4096, salt: Buffer.alloc(16) });
+        derivations.keysOf(`${n}`, { iterations: 4096, salt: Buffer.alloc(16) });
       const keeps = async (bound: number, make: (n: number) => Promise<unknown>) => {
         const all = await Promise.all(Array.from({ length: bound + 1 }, (_, n) => make(n)));
         return [(await make(1)) === all[1], (await make(0)) === all[0]];
@@ -161,9 +162,9 @@ test('verifiers made from plain passwords, and keys made from them', async () =>
 
 test('statement texts and sets of settings, by number and by size', async () => {
   const kept = inSmallHeap<typeof SettingSets & typeof Statements & typeof Suspects>(
-    ['session/settings', 'session/statement', 'session/suspect'],
-    ({ Settings, sourceOf, HARMLESS }) => {
-      const text = (value: string) => sourceOf(value, '', Settings.NONE, HARMLESS);
+    ['session/settings', 'session/statement', 'session/scan'],
+    ({ Settings, sourceOf, STATELESS }) => {
+      const text = (value: string) => sourceOf(value, '', Settings.NONE, STATELESS);
       const set = (value: string) => Settings.of([['a.b', value]]);
       const keepsFirst = (make: (value: string) => object, more: number, bytes: number) => {
         const first = make('first');
@@ -182,12 +183,14 @@ test('statement texts and sets of settings, by number and by size', async () => 
   ]);
 });
 
-test('query shapes', async () => {
-  const kept = inSmallHeap<typeof Standings>(['session/standing'], ({ Standing }) =>
-    [10_000, 10_001].map((shapes) => {
-      const standing = new Standing();
-      for (let run = 0; run < 3 * shapes; run++) standing.record(Math.floor(run / 3), 0, 0);
-      return standing.has(0);
+test('the timings of reads', async () => {
+  const kept = inSmallHeap<typeof ReadHistories>(['relay/multiplex/history'], ({ ReadHistory }) =>
+    [10_000, 10_001].map((count) => {
+      const history = new ReadHistory();
+      for (let fingerprint = 0; fingerprint < count; fingerprint++)
+        history.record(fingerprint, 100, 0);
+      const isKnownToBeSlow = history.costOf(0) === undefined;
+      return isKnownToBeSlow;
     }),
   );
   expect(await kept).toEqual([true, false]);
@@ -195,7 +198,7 @@ test('query shapes', async () => {
 
 test('resolved database names, TLS contexts and peer addresses', async () => {
   const seen = inSmallHeap<typeof Loading & typeof Resolving & typeof Connecting & typeof Peers>(
-    ['config/load', 'config/resolve', 'net/tls-connect', 'cluster/peers-dns'],
+    ['config/load', 'config/resolve', 'net/tls-connect', 'cluster/peers'],
     async ({ configFromObject, resolveDatabase, contextToward, DnsPeers }) => {
       const config = configFromObject({ databases: { '*': { host: 'db.internal' } } });
       const keepsFirst = async (more: number, make: (name: string) => unknown) => {
@@ -262,16 +265,13 @@ test('included files', async () => {
   expect(await refusalOf('import', ini)).toContain('10000 files');
 });
 
-test('the roles and functions that doctor examines', async () => {
+test('the roles that doctor examines', async () => {
   const server = await startPostgres();
   await server.installLookup();
   const { database: dbname } = await server.createLogin();
   await server.sql(
     `DO $$ BEGIN
        FOR n IN 1..1001 LOOP EXECUTE format('CREATE ROLE z%s LOGIN', n); END LOOP;
-       FOR n IN 1..10001 LOOP
-         EXECUTE format('CREATE FUNCTION f%s() RETURNS int LANGUAGE sql AS %L', n, 'SELECT 1 OFFSET 0');
-       END LOOP;
      END $$`,
     [],
     dbname,
@@ -283,5 +283,4 @@ test('the roles and functions that doctor examines', async () => {
   const args = [...SMALL_HEAP, MAIN, 'doctor', '--config', dir.write('doctor.yaml', config)];
   const { stdout } = await run(process.execPath, args);
   expect(stdout).toContain('only its first 1000 roles');
-  expect(stdout).toContain('only its first 10000 functions');
 });

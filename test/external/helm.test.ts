@@ -2,9 +2,11 @@ import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { parse, parseAllDocuments, stringify } from 'yaml';
+import { logIn, startManaged } from '../auth/managed.js';
 import {
   freePort,
   LOOPBACK,
+  makeCertificate,
   outputOf,
   postgres,
   psql,
@@ -16,13 +18,13 @@ import {
 
 const CHART = join(ROOT, 'deploy/helm/scrampool');
 
-function helm(command: string[], values: object = {}) {
-  const files = [join(CHART, 'example-values.yaml'), tempDir().write('v.yaml', stringify(values))];
+function helm(command: string[], values: object = {}, example = 'example-values.yaml') {
+  const files = [join(CHART, example), tempDir().write('v.yaml', stringify(values))];
   return outputOf('helm', [...command, CHART, ...files.flatMap((file) => ['--values', file])]);
 }
 
-async function render(values: object = {}) {
-  const text = await helm(['template', '--namespace', 'data', 'main'], values);
+async function render(values: object = {}, example?: string) {
+  const text = await helm(['template', '--namespace', 'data', 'main'], values, example);
   const objects = parseAllDocuments(text).map((document) => document.toJS());
   const find = (kind: string, name = 'main-scrampool') =>
     objects.find((object) => object?.kind === kind && object.metadata.name === name);
@@ -73,6 +75,47 @@ test('the proxy runs from the rendered files, and answers the probes', async () 
   }
 });
 
+test('the values for a managed service run with no lookup role', async () => {
+  const { server, role, certificate } = await startManaged();
+  const databases = { '*': { host: 'localhost', port: server.port } };
+  const { config } = await render({ config: { databases } }, 'managed-values.yaml');
+  const own = makeCertificate();
+  const files = {
+    'tls.crt': own.cert,
+    'tls.key': own.key,
+    'database-ca.crt': readFileSync(certificate.caFile, 'utf8'),
+  };
+  const proxy = await startProxy(
+    {
+      ...config,
+      listen: { ...config.listen, host: LOOPBACK, port: await freePort() },
+      http: { ...config.http, host: LOOPBACK, port: await freePort() },
+      auth: { ...config.auth, query: null },
+      peers: null,
+    },
+    { files },
+  );
+  const login = { ...(await role()), ssl: { ca: own.cert } };
+  expect([await logIn(proxy, login), await logIn(proxy, login)]).toEqual([
+    'password ok',
+    'scram ok',
+  ]);
+});
+
+test('a sidecar can share a volume with the proxy', async () => {
+  const mount = { name: 'token', mountPath: '/token' };
+  const given = {
+    serviceAccountName: 'database',
+    initContainers: [
+      { name: 'token', image: 'signer', restartPolicy: 'Always', volumeMounts: [mount] },
+    ],
+  };
+  const volume = { name: 'token', emptyDir: { medium: 'Memory' } };
+  const { spec } = (await render({ ...given, volumes: [volume], volumeMounts: [mount] })).pod;
+  expect(spec).toMatchObject({ ...given, volumes: [{ name: 'config' }, volume] });
+  expect(spec.containers[0].volumeMounts).toMatchObject([{ name: 'config' }, mount]);
+});
+
 test('replicas find each other through a headless Service, also while they drain', async () => {
   const { find, config, pod } = await render();
   expect(config.peers).toEqual({ dns: 'main-scrampool-peers.data.svc:6432' });
@@ -84,6 +127,12 @@ test('replicas find each other through a headless Service, also while they drain
     { name: 'postgres', containerPort: config.listen.port },
     { name: 'http', containerPort: config.http.port },
   ]);
+});
+
+test("the clients' Service can have an externalTrafficPolicy", async () => {
+  expect((await render()).find('Service').spec).not.toHaveProperty('externalTrafficPolicy');
+  const service = { type: 'LoadBalancer', externalTrafficPolicy: 'Local' };
+  expect((await render({ service })).find('Service').spec).toMatchObject(service);
 });
 
 test('the drain fits the grace period', async () => {
@@ -114,6 +163,7 @@ test.each([
   [{ config: { listen: { port: 1 } } }, 'config.listen.port are set by the chart'],
   [{ config: { shutdown: { timeout: 1 } } }, 'config.shutdown is set by the chart'],
   [{ config: { http: false } }, 'config.http must be a map'],
+  [{ service: { externalTrafficPolicy: 'Local' } }, 'needs service.type LoadBalancer'],
   [{ image: { repository: '' } }, 'image.repository is required'],
   [{ shutdown: { timeoutSeconds: 0 } }, 'must be at least 1'],
 ])('%j is refused', async (values, message) => {

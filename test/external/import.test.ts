@@ -1,29 +1,20 @@
 import { readFileSync } from 'node:fs';
-import { dirname } from 'node:path';
 import { describe, expect, test } from 'vitest';
 import { parse } from 'yaml';
-import { Scratch } from '../../tools/system/scratch.js';
 import {
   type Address,
   connect,
-  defer,
   failure,
-  freePort,
-  isListening,
   type Login,
-  LOOPBACK,
   makeAuthority,
   makeCertificate,
-  RunningProxy,
   scalar,
   scrampool,
-  serverAccount,
-  start,
   startPostgres,
   tempDir,
 } from '../support/index.js';
+import { startFromIni } from './beside-pgbouncer.js';
 
-const PGBOUNCER = process.env.PGBOUNCER ?? '/usr/sbin/pgbouncer';
 const DEBIAN_SAMPLE = '/etc/pgbouncer/pgbouncer.ini';
 
 const server = await startPostgres({ hba: ['host all all all md5'] });
@@ -56,46 +47,15 @@ const USERLIST = [
 const ADMIN = { user: 'admin', password: 'admin', database: 'pgbouncer' };
 const AT = `host=${server.host} port=${server.port} dbname=${database}`;
 
-/** Starts both from one ini. Only the ports are changed, so that they can run side by side. */
-async function startBoth(settings: string, files: Record<string, string> = {}) {
-  const dir = new Scratch(serverAccount());
-  defer(() => dir.remove());
-  for (const [name, text] of Object.entries(files)) dir.write(name, text);
-  dir.write('userlist.txt', USERLIST.join('\n'));
-  dir.write(
-    'databases.ini',
-    `${database} = ${AT}
-     single = ${AT} pool_size=1 pool_mode=transaction connect_query='SET x.pool = ''single'''
-     forced = ${AT} user=report
-     local = ${AT} timezone=Asia/Tokyo datestyle=German application_name=fallback
-     [users]
-     batch = pool_mode=statement\n`,
-  );
-  const port = await freePort();
-  const ini = dir.write(
-    'pgbouncer.ini',
-    `[databases]
-     %include databases.ini
-     [pgbouncer]
-     listen_addr = ${LOOPBACK}
-     listen_port = ${port}
-     unix_socket_dir =
-     auth_file = userlist.txt
-     admin_users = admin
-     ${settings}\n`,
-  );
-  const pgbouncer = start(PGBOUNCER, [ini], { ...serverAccount(), cwd: dirname(ini) });
-  await pgbouncer.until(() => isListening(port));
+const DATABASES = `${database} = ${AT}
+  single = ${AT} pool_size=1 pool_mode=transaction connect_query='SET x.pool = ''single'''
+  forced = ${AT} user=report
+  local = ${AT} timezone=Asia/Tokyo datestyle=German application_name=fallback
+  [users]
+  batch = pool_mode=statement\n`;
 
-  const { stdout, stderr } = await scrampool(['import', ini]);
-  expect(stderr).not.toMatch(/^error/m);
-  const config = parse(stdout);
-  config.listen.port = await freePort();
-  config.http = { port: await freePort() };
-  const proxy = new RunningProxy(tempDir(), config, {});
-  await proxy.until(() => proxy.isReady());
-  return [{ host: LOOPBACK, port }, proxy] as const;
-}
+const startBoth = (settings: string, files: Record<string, string> = {}) =>
+  startFromIni(DATABASES, settings, { 'userlist.txt': USERLIST.join('\n'), ...files });
 
 /** Who the login is on the server, or "refused". */
 async function whoIs(to: Address, login: Login & { ssl?: object }) {

@@ -16,6 +16,8 @@ import {
   startRelay,
   tempDir,
 } from '../support/index.js';
+import { startReplication } from '../support/replication.js';
+import { untilOnStandby } from '../support/split.js';
 
 const RULES = join(ROOT, 'config/prometheus-alerts.yml');
 const rules: { alert: string; expr: string }[] = parse(readFileSync(RULES, 'utf8')).groups[0].rules;
@@ -23,16 +25,18 @@ const panels: { title: string; targets?: { expr: string }[] }[] = JSON.parse(
   readFileSync(join(ROOT, 'config/grafana-dashboard.json'), 'utf8'),
 ).panels;
 
-// Under load, with a pin, an old certificate, and a failure of each kind that has a series.
+// Under load, with a pin, a standby, an old certificate, and a failure of each kind that has a series.
 const { certFile, keyFile } = makeCertificate({ days: 1 });
 const login = await postgres.createLogin();
 const dead = await startRelay(postgres);
 dead.refuse();
+const { primary, hosts, login: reader } = await startReplication(1);
 const proxy = await startProxy({
   listen: { tls: { mode: 'allow', cert_file: certFile, key_file: keyFile } },
   databases: {
     '*': { host: postgres.host, port: postgres.port },
     dead: { host: LOOPBACK, port: dead.port },
+    [reader.database]: { hosts, target: 'split', auth_query: primary.lookup },
   },
   pool: { size: 3 },
 });
@@ -43,6 +47,8 @@ await (await proxy.connect(login)).query('select pg_advisory_lock(1)');
 await proxy.reload({ misspelt: true });
 const script = proxy.dir.write('script.sql', 'select 1;\n');
 startPgTool('pgbench', proxy, login, ['-n', '-f', script, '-c8', '-R200', '-T300']);
+await untilOnStandby(proxy, await proxy.connect(reader));
+startPgTool('pgbench', proxy, reader, ['-n', '-f', script, '-R20', '-T300']);
 
 const dir = tempDir();
 const address = `${LOOPBACK}:${await freePort()}`;

@@ -56,31 +56,46 @@ test("a cancel request crosses replicas and workers, by the system's resolver", 
   }
 });
 
-test('a worker that hangs is replaced, which frees its share and the console', async () => {
-  const { proxy, admin } = await startWithConsole({ workers: 2, pool: { size: 1 } });
-  const login = await postgres.createLogin();
-  const bystander = workerOf(admin);
-  const victim = 3 - bystander;
-  const survivor = await connectAt(proxy, bystander, login);
-  await (await connectAt(proxy, victim, login)).query('BEGIN');
-  const pid = workerPids(proxy).get(victim)!;
-  process.kill(pid, 'SIGSTOP');
-  const [one] = await Promise.all([scalar(survivor, 'SELECT 1'), admin.query('RELOAD')]);
-  expect([one, isRunning(pid)]).toEqual([1, false]);
-  await proxy.waitForLog('it did not answer');
-  await waitFor(() => workerPids(proxy).get(victim) !== pid);
-}, 120_000);
+// These two wait for the same time limit, so they run side by side.
+test.concurrent(
+  'a worker that hangs is replaced, which frees its share and the console',
+  async () => {
+    const { proxy, admin } = await startWithConsole({ workers: 2, pool: { size: 1 } });
+    const login = await postgres.createLogin();
+    const bystander = workerOf(admin);
+    const victim = 3 - bystander;
+    const survivor = await connectAt(proxy, bystander, login);
+    await (await connectAt(proxy, victim, login)).query('BEGIN');
+    const pid = workerPids(proxy).get(victim)!;
+    process.kill(pid, 'SIGSTOP');
+    const [one] = await Promise.all([scalar(survivor, 'SELECT 1'), admin.query('RELOAD')]);
+    expect([one, isRunning(pid)]).toEqual([1, false]);
+    await proxy.waitForLog('it did not answer');
+    await waitFor(() => workerPids(proxy).get(victim) !== pid);
+  },
+  120_000,
+);
 
-test('so is a replacement that hangs before our code has loaded', async () => {
-  const nodeArgs = preloading(
-    `import cluster from 'node:cluster';
-     if (cluster.worker?.id === 3) process.kill(process.pid, 'SIGSTOP');`,
-  );
-  const proxy = await startProxy({ workers: 2 }, { nodeArgs });
-  const replaced = killWorker(proxy, 1);
-  await waitFor(() => proxy.output.includes('it did not answer'), { timeout: 60_000 });
-  await replaced();
-}, 120_000);
+test.concurrent(
+  'so is a replacement that hangs before our code has loaded',
+  async () => {
+    const triggers = tempDir();
+    const nodeArgs = preloading(
+      `import { existsSync, rmSync } from 'node:fs';
+     const trigger = ${JSON.stringify(join(triggers.path, 'hang'))};
+     if (existsSync(trigger)) {
+       rmSync(trigger);
+       process.kill(process.pid, 'SIGSTOP');
+     }`,
+    );
+    const proxy = await startProxy({ workers: 2 }, { nodeArgs });
+    triggers.write('hang', '');
+    const replaced = killWorker(proxy, 1);
+    await waitFor(() => proxy.output.includes('it did not answer'), { timeout: 60_000 });
+    await replaced();
+  },
+  120_000,
+);
 
 test("without a lookup user, a dead worker's query is cancelled and its share freed", async () => {
   const role = await postgres.createRole({ attributes: 'CONNECTION LIMIT 1' });
@@ -104,16 +119,18 @@ test("without a lookup user, a dead worker's query is cancelled and its share fr
   expect(overruns(proxy)).toEqual([]);
 });
 
-test('/readyz fails while no worker can start', async () => {
+test('while no worker can start, /readyz fails and a connection waits for login_timeout', async () => {
   const rules = 'host all all all scram-sha-256\n';
   const proxy = await startProxy(
-    { workers: 2, auth: { hba_file: 'hba.conf' } },
+    { workers: 2, listen: { login_timeout: '3s' }, auth: { hba_file: 'hba.conf' } },
     { files: { 'hba.conf': rules } },
   );
   proxy.dir.write('hba.conf', 'nonsense\n');
   for (const worker of [1, 2]) killWorker(proxy, worker);
   await proxy.waitForLog('could not replace a worker');
   expect((await proxy.get('/readyz')).status).toBe(503);
+  const waiting = await Wire.open(proxy);
+  await waitFor(() => waiting.closed);
   proxy.dir.write('hba.conf', rules);
   await waitFor(() => proxy.isReady());
   expect(await scalar(await proxy.connect(await postgres.createLogin()), 'SELECT 1')).toBe(1);
@@ -124,24 +141,21 @@ function preloading(code: string) {
   return ['--import', pathToFileURL(tempDir().write('preload.mjs', code)).href];
 }
 
-test('a worker that dies before the last one listens fails the start', async () => {
+test('a worker that dies before the parent listens fails the start', async () => {
   const nodeArgs = preloading(
-    `import cluster from 'node:cluster';
+    `import { subscribe } from 'node:diagnostics_channel';
      import { Server } from 'node:net';
+     const children = [];
+     subscribe('child_process', (event) => children.push(event.process));
      const { listen } = Server.prototype;
-     if (cluster.worker?.id === 2) {
-       Server.prototype.listen = function (...args) {
-         cluster.worker.on('message', ({ go }) => go && listen.apply(this, args));
-         return this;
-       };
-     }
-     cluster.on('exit', () => setTimeout(() => cluster.workers[2]?.send({ go: true }), 500));`,
+     Server.prototype.listen = function (...args) {
+       children[0].on('close', () => listen.apply(this, args)).kill('SIGKILL');
+       return this;
+     };`,
   );
   const listen = { host: LOOPBACK, port: await freePort() };
   const config = { workers: 2, listen, http: false, databases: {} };
   const proxy = new RunningProxy(tempDir(), config, { nodeArgs });
-  await proxy.waitForLog('a worker has started');
-  killWorker(proxy, 1);
   const stderr = expect.stringContaining('worker 1 died during the start: SIGKILL');
   expect(await proxy.exited).toMatchObject({ code: 1, stderr });
 });
@@ -168,13 +182,15 @@ test('without /bin/sh, workers serve, are replaced and stop, and nothing is said
 test('a worker that could not be forked is tried again', async () => {
   // As child_process.spawn throws when the system has no memory for a new process.
   const nodeArgs = preloading(
-    `import cluster from 'node:cluster';
-     const { fork } = cluster;
+    `import processes from 'node:child_process';
+     import { syncBuiltinESMExports } from 'node:module';
+     const { fork } = processes;
      let forks = 0;
-     cluster.fork = () => {
-       if (++forks !== 3) return fork();
+     processes.fork = (...args) => {
+       if (++forks !== 3) return fork(...args);
        throw Object.assign(new Error('spawn ENOMEM'), { code: 'ENOMEM', syscall: 'spawn' });
-     };`,
+     };
+     syncBuiltinESMExports();`,
   );
   const proxy = await startProxy({ workers: 2 }, { nodeArgs });
   await waitFor(() => workerPids(proxy).size === 2);

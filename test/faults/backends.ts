@@ -12,6 +12,9 @@ export const LOG_SETTINGS = {
 
 const LINE = new RegExp(`^(\\d+)\\|[\\d.]+\\((\\d+)\\)\\|(\\w+)\\|${DATABASE}\\|(.*)`, 'gm');
 
+/** How long after it is announced a short-lived connection may still be seen in PostgreSQL's log. */
+const SHORT_LIVED_MS = 3000;
+
 interface Backend {
   readonly user: string;
   /** A shared listening connection, which is outside `pool.size`. */
@@ -34,6 +37,7 @@ export class BackendWatch {
   readonly alive = new Map<number, Backend>();
   peak = 0;
   private readonly linksByPort = new Map<number, RelayedLink>();
+  private readonly shortLivedAt = new Map<string, number>();
   private offset = 0;
 
   constructor(
@@ -44,6 +48,11 @@ export class BackendWatch {
 
   note(link: RelayedLink) {
     link.server.once('connect', () => this.linksByPort.set(link.server.localPort!, link));
+  }
+
+  /** A login that finds the pool busy may take one connection beyond `pool.size`, and none beyond the total. */
+  expectShortLived(user: string) {
+    this.shortLivedAt.set(user, Date.now());
   }
 
   /** For a server that has stopped, and whose log will start anew. */
@@ -57,8 +66,11 @@ export class BackendWatch {
     this.offset += text.length;
     for (const [, pid, port, user, message] of text.matchAll(LINE)) {
       if (/^FATAL|^LOG: +disconnection/.test(message!)) this.alive.delete(Number(pid));
-      // A probe that has to borrow a pool's login is outside the limits.
-      if (!/^LOG: +connection authorized(?!.*scrampool probe)/.test(message!)) continue;
+      // The superuser is the test itself.
+      if (user === 'postgres') continue;
+      // A link check, and a probe that has to borrow a pool's login, are outside the limits.
+      if (!/^LOG: +connection authorized(?!.*scrampool (probe|link check))/.test(message!))
+        continue;
       this.alive.set(Number(pid), {
         user: user!,
         listens: message!.includes('scrampool listener'),
@@ -73,7 +85,8 @@ export class BackendWatch {
     const ofRole = counted.filter(([, backend]) => backend.user === user && !backend.listens);
     const { perRole, inAll } = this.limits;
     this.peak = Math.max(this.peak, counted.length);
-    if (ofRole.length <= perRole && counted.length <= inAll) return;
+    const extra = Date.now() - (this.shortLivedAt.get(user) ?? 0) < SHORT_LIVED_MS ? 1 : 0;
+    if (ofRole.length <= perRole + extra && counted.length <= inAll) return;
     const list = counted.map(([pid, backend]) => `${backend.user} ${pid}`).join(', ');
     this.findings.add('limit', `${perRole} servers a role and ${inAll} in all, but: ${list}`);
   }

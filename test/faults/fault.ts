@@ -1,12 +1,12 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import type { Dice } from './dice.js';
-import type { Staff } from './staff.js';
-import type { Stage, Variant } from './stage.js';
+import type { Random } from './random.js';
+import type { Load } from './load.js';
+import type { Testbed, Variant } from './testbed.js';
 
-export interface Scene {
-  readonly stage: Stage;
-  readonly staff: Staff;
-  readonly dice: Dice;
+export interface FaultContext {
+  readonly testbed: Testbed;
+  readonly load: Load;
+  readonly random: Random;
 }
 
 export type Heal = () => Promise<unknown> | void;
@@ -19,13 +19,13 @@ export interface Fault {
    */
   readonly kind: 'harmless' | 'disruptive' | 'outage';
   /** Whom it can share a round with. The default is any, but for a second outage. */
-  readonly company?: 'none' | 'no outage';
+  readonly combinesWith?: 'none' | 'no outage';
   readonly suits?: (variant: Variant) => boolean;
   /** Runs before any fault of the round strikes. */
-  prepare?(scene: Scene): Promise<void>;
+  prepare?(context: FaultContext): Promise<void>;
   /** Brings the fault about. What it returns ends it. */
-  strike(scene: Scene): Promise<Heal | void> | Heal;
-  afterRecovery?(scene: Scene): void;
+  strike(context: FaultContext): Promise<Heal | void> | Heal;
+  afterRecovery?(context: FaultContext): void;
 }
 
 /** Does it again and again, until healed. */

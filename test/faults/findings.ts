@@ -1,10 +1,11 @@
-/** One for each promise in docs/reliability.md. */
+/** One for each promise in docs/reference/reliability.md. */
 export type Check =
   | 'exactly-once'
   | 'at-most-once'
   | 'never-asked'
   | 'atomic'
   | 'reply'
+  | 'register'
   | 'setting'
   | 'pin'
   | 'sequence'
@@ -23,7 +24,7 @@ const EXAMPLES_PER_CHECK = 3;
 
 /** The broken promises of one run. */
 export class Findings {
-  readonly byCheck: Partial<Record<Check, string[]>> = {};
+  byCheck: Partial<Record<Check, string[]>> = {};
   /** The checks that have met a case to judge, of those that only some work brings about. */
   readonly passed = new Set<Check>();
   /** What is going on, to go with each finding. */
@@ -39,6 +40,10 @@ export class Findings {
 
   pass(check: Check) {
     this.passed.add(check);
+  }
+
+  clear() {
+    this.byCheck = {};
   }
 
   get any() {

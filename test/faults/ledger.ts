@@ -26,15 +26,23 @@ export const SCHEMA = `
   END $$;
   CREATE TRIGGER announce AFTER INSERT ON entries
     FOR EACH ROW WHEN (NEW.side = 'debit') EXECUTE PROCEDURE announce();
-  CREATE FUNCTION move_unseen(tenant text) RETURNS text LANGUAGE sql AS $$
+  CREATE FUNCTION enter(tenant text) RETURNS text LANGUAGE sql AS $$
     SELECT set_config('app.tenant', tenant, false)
   $$;
+  CREATE TABLE badges (tenant text);
+  CREATE FUNCTION admit() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN
+    EXECUTE format('SELECT %s(%L)', TG_ARGV[0], NEW.tenant);
+    RETURN NULL;
+  END $$;
+  CREATE TRIGGER admit BEFORE INSERT ON badges FOR EACH ROW EXECUTE PROCEDURE admit('enter');
+  GRANT ALL ON badges TO PUBLIC;
+  CREATE TABLE rates AS SELECT 1 AS rate;
   CREATE SEQUENCE tickets;
   CREATE VIEW holdings AS SELECT concat_ws(' ',
     (SELECT string_agg('cursor', ' ') FROM pg_cursors WHERE is_holdable),
     (SELECT string_agg('lock', ' ') FROM pg_locks WHERE locktype = 'advisory' AND pid = pg_backend_pid()),
     (SELECT 'table' WHERE to_regclass('pg_temp.drawer') IS NOT NULL));
-  GRANT ALL ON tickets, holdings TO PUBLIC`;
+  GRANT ALL ON rates, tickets, holdings TO PUBLIC`;
 
 /** What its client knows. It is `unasked` until the last byte of what commits it has been sent. */
 export type Fate = 'unasked' | 'unanswered' | 'acknowledged' | 'failed';

@@ -1,8 +1,8 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Direction, Relay, RelayedLink } from '../support/index.js';
-import type { Dice } from './dice.js';
-import { type Fault, type Heal, repeatedly, type Scene } from './fault.js';
-import type { Stage } from './stage.js';
+import type { Random } from './random.js';
+import { type Fault, type Heal, repeatedly, type FaultContext } from './fault.js';
+import type { Testbed } from './testbed.js';
 
 const DIRECTIONS: readonly Direction[] = ['toServer', 'toClient'];
 /** How long a cancel request whose link was cut may take to reach its backend. */
@@ -20,13 +20,13 @@ const SHORT_TIMEOUTS = {
 };
 
 /** Mostly within a few messages, and sometimes beyond a handshake or inside a long reply. */
-function someByte(dice: Dice) {
-  return dice.between(0, dice.pick([10, 200, 200, 3000]));
+function someByte(random: Random) {
+  return random.between(0, random.pick([10, 200, 200, 3000]));
 }
 
 /** Plants a failure at some byte of links on both legs, old and new, for as long as it lasts. */
 function breakLinks(
-  { stage, dice }: Scene,
+  { testbed, random }: FaultContext,
   failure: 'cut' | 'stall',
   mend: (links: readonly [RelayedLink, Relay][]) => Promise<void> | void,
 ): Heal {
@@ -34,30 +34,30 @@ function breakLinks(
   const arm = (link: RelayedLink | undefined, relay: Relay) => {
     if (!link || armed.has(link)) return;
     armed.set(link, relay);
-    if (relay !== stage.front) stage.host.harmed.add(link);
-    link.failAfter(someByte(dice), dice.pick(DIRECTIONS), failure);
+    if (relay !== testbed.front) testbed.host.harmed.add(link);
+    link.failAfter(someByte(random), random.pick(DIRECTIONS), failure);
   };
-  const previous = stage.onLink;
+  const previous = testbed.onLink;
   let active = true;
-  stage.cancelsMayStrayUntil = Infinity;
-  stage.onLink = (link, relay) => (active && dice.oneIn(3) ? arm : previous)(link, relay);
+  testbed.cancelsMayStrayUntil = Infinity;
+  testbed.onLink = (link, relay) => (active && random.oneIn(3) ? arm : previous)(link, relay);
   const stop = repeatedly(60, () => {
-    const relay = dice.pick([stage.front, stage.host.relay]);
-    arm(dice.pick([...relay.links, undefined]), relay);
+    const relay = random.pick([testbed.front, testbed.host.relay]);
+    arm(random.pick([...relay.links, undefined]), relay);
   });
   return async () => {
     active = false;
     await stop();
     for (const link of armed.keys()) for (const way of DIRECTIONS) link.failAfter(Infinity, way);
     await mend([...armed]);
-    stage.cancelsMayStrayUntil = performance.now() + STRAY_CANCEL_MS;
+    testbed.cancelsMayStrayUntil = performance.now() + STRAY_CANCEL_MS;
   };
 }
 
 /** The far end is gone, and the proxy is told nothing. Returns the socket that faces the proxy. */
-function leaveHalfOpen(stage: Stage, link: RelayedLink, relay: Relay) {
+function leaveHalfOpen(testbed: Testbed, link: RelayedLink, relay: Relay) {
   const [near, far] =
-    relay === stage.front ? [link.server, link.client] : [link.client, link.server];
+    relay === testbed.front ? [link.server, link.client] : [link.client, link.server];
   link.stall();
   far.destroy();
   near.removeAllListeners('data');
@@ -71,49 +71,52 @@ export const LINK_FAULTS: readonly Fault[] = [
     name: 'links are cut',
     kind: 'disruptive',
     // Those that were spared would be left out of the count of servers for good.
-    strike: (scene) => breakLinks(scene, 'cut', (links) => links.forEach(([link]) => link.cut())),
+    strike: (context) =>
+      breakLinks(context, 'cut', (links) => links.forEach(([link]) => link.cut())),
   },
   {
     name: 'links stall',
     kind: 'disruptive',
-    strike: (scene) =>
-      breakLinks(scene, 'stall', (links) => links.forEach(([link]) => link.resume())),
+    strike: (context) =>
+      breakLinks(context, 'stall', (links) => links.forEach(([link]) => link.resume())),
   },
   {
     name: 'links are left half open, until a keepalive finds out',
     kind: 'disruptive',
-    strike: (scene) =>
-      breakLinks(scene, 'stall', async (links) => {
-        const sockets = links.map(([link, relay]) => leaveHalfOpen(scene.stage, link, relay));
-        await sleep(scene.dice.between(100, 600));
+    strike: (context) =>
+      breakLinks(context, 'stall', async (links) => {
+        const sockets = links.map(([link, relay]) => leaveHalfOpen(context.testbed, link, relay));
+        await sleep(context.random.between(100, 600));
         for (const socket of sockets) if (!socket.destroyed) socket.resetAndDestroy();
       }),
   },
   {
     name: 'links are left half open for good',
     kind: 'disruptive',
-    company: 'none',
+    combinesWith: 'none',
     // At other times these are off, since they would hide a hang.
-    async strike({ stage, staff, dice }) {
-      await stage.reload({ timeouts: SHORT_TIMEOUTS });
-      stage.cancelsMayStrayUntil = Infinity;
-      stage.readBackends();
-      const clientPorts = [...staff.lines.values()].map(({ wire }) => wire.socket.localPort);
-      const client = stage.front.links.find((link) => clientPorts.includes(link.client.remotePort));
-      const server = dice.pick([...stage.host.alive.values(), undefined].slice(0, 2))?.link;
-      if (server) stage.host.harmed.add(server);
+    async strike({ testbed, load, random }) {
+      await testbed.reload({ timeouts: SHORT_TIMEOUTS });
+      testbed.cancelsMayStrayUntil = Infinity;
+      testbed.readBackends();
+      const clientPorts = [...load.connections.values()].map(({ wire }) => wire.socket.localPort);
+      const client = testbed.front.links.find((link) =>
+        clientPorts.includes(link.client.remotePort),
+      );
+      const server = random.pick([...testbed.host.alive.values(), undefined].slice(0, 2))?.link;
+      if (server) testbed.host.harmed.add(server);
       for (const link of [client, server]) {
-        link?.failAfter(someByte(dice), dice.pick(DIRECTIONS), 'stall');
+        link?.failAfter(someByte(random), random.pick(DIRECTIONS), 'stall');
       }
       return async () => {
         const sockets = [
-          client && leaveHalfOpen(stage, client, stage.front),
-          server && leaveHalfOpen(stage, server, stage.host.relay),
+          client && leaveHalfOpen(testbed, client, testbed.front),
+          server && leaveHalfOpen(testbed, server, testbed.host.relay),
         ];
         const closed = () => sockets.every((socket) => socket?.destroyed ?? true);
-        await stage.expect('timeouts to close the silent links', closed, LONGEST_SILENCE_MS);
-        await stage.reload({ timeouts: null });
-        stage.cancelsMayStrayUntil = performance.now() + STRAY_CANCEL_MS;
+        await testbed.expect('timeouts to close the silent links', closed, LONGEST_SILENCE_MS);
+        await testbed.reload({ timeouts: null });
+        testbed.cancelsMayStrayUntil = performance.now() + STRAY_CANCEL_MS;
       };
     },
   },

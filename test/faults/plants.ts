@@ -1,310 +1,337 @@
-import type { Check } from './findings.js';
-import { CHANNELS } from './ledger.js';
-import type { Patch } from './patch.js';
-import type { RunOptions } from './run.js';
+// Bugs that the fault suite's checks must catch. Each is made on the wire or by a wrong configuration,
+// so none depends on the proxy's source.
 
-export interface Plant extends Patch {
+import { frame, Message, msg, Wire } from '../support/index.js';
+import type { Check } from './findings.js';
+import { CHANNELS, DATABASE } from './ledger.js';
+import type { Random } from './random.js';
+import { checkRest, fillClientSlots, fillServerSlots, overfillPool } from './rest.js';
+import type { Rewrite, Tamper } from './shim.js';
+import { LIMITS, SESSION_USER, type Testbed, VISITOR } from './testbed.js';
+
+export interface Plant {
   readonly name: string;
   readonly caughtBy: Check;
-  /** For a check that can fail in several ways. */
-  readonly saying?: RegExp;
-  /** What it takes to bring it out. */
-  readonly options?: Partial<RunOptions>;
-  /** For one that acts only when a fault meets the right moment, or the load does something rare. */
-  readonly byChance?: boolean;
+  /** The finding must be this one, not a side effect of the bug. */
+  readonly saying: RegExp;
+  /** Acts between the clients and the proxy. */
+  readonly clientLeg?: Tamper;
+  /** Acts between the proxy and PostgreSQL. */
+  readonly serverLeg?: Tamper;
+  /** A change to the configuration that the checks are not told of. */
+  readonly config?: (testbed: Testbed) => object;
+  /** What brings it out: the load with these faults, or this in place of the load. By default, the load. */
+  readonly needs?: RegExp | ((testbed: Testbed, random: Random) => Promise<unknown>);
+  /** For a bug that shows only when a wait is given up. */
+  readonly patienceMs?: number;
 }
 
-/** Code that replaces a method. In `body`, `proceed()` calls the real one with `args`. */
-function around(owner: string, method: string, body: string) {
-  return `
-    {
-      const real = ${owner}.prototype.${method};
-      if (!real) throw new Error('${owner} no longer has ${method}');
-      let calls = 0;
-      ${owner}.prototype.${method} = function (...args) {
-        const proceed = () => real.apply(this, args);
-        ${body}
-      };
-    }`;
+/** Replaces text in the clients' Query messages. */
+function editQueries(
+  pattern: RegExp,
+  replacement: string | ((...groups: string[]) => string),
+): Tamper {
+  const replace = typeof replacement === 'string' ? () => replacement : replacement;
+  const toServer: Rewrite = ({ type, body }) => {
+    if (type === 'Q') return [new Message(type, Buffer.from(`${body}`.replace(pattern, replace)))];
+  };
+  return () => ({ toServer });
 }
 
-const SERVER = 'server/connection.js';
-const CLIENT = 'client/relay/pooled-client.js';
-const HUB = 'client/relay/listen/listen-hub.js';
-const LISTENING = 'client/relay/listen/listening.js';
-
-/** Runs `body` for some of the Queries that make a whole transfer. */
-function onTransfer(body: string, oneIn = 5) {
-  const text = `
-    const message = Buffer.from(args[0].subarray(args[1], args[2]));
-    if (message[0] !== 0x51 || !message.includes("'both'") || ++calls % ${oneIn}) return proceed();
-    ${body}`;
-  return { file: SERVER, text: around('ServerConnection', 'send', text) };
+function editReplies(toClient: Rewrite): Tamper {
+  return () => ({ toClient });
 }
 
-/** Runs `body`, which may change `message` or return, before anything is sent to a client. */
-function onReply(body: string) {
-  const text = `
-    const message = Buffer.from(args[0].subarray(args[1], args[2]));
-    const type = String.fromCharCode(message[0]);
-    ${body}
-    real.call(this, message, 0, message.length);`;
-  return { file: CLIENT, text: around('PooledClient', 'send', text) };
+/** Keeps notifications back until a ReadyForQuery with this status has passed. */
+function notifyAfterReady(status: string): Tamper {
+  return () => {
+    const held: Message[] = [];
+    const toClient: Rewrite = (message) => {
+      if (message.type === 'Z' && message.status === status) return [message, ...held.splice(0)];
+      if (message.type !== 'A') return;
+      held.push(message);
+      return [];
+    };
+    return { toClient };
+  };
 }
 
-/** Overrides keys of every `pool`. */
-function withPool(keys: string) {
-  const text = `
-    const realSettings = poolSettings;
-    poolSettings = (...args) => {
-      const { pool, timeouts } = realSettings(...args);
-      return { pool: { ...pool, ${keys} }, timeouts };
-    };`;
-  return { file: 'config/resolve.js', text };
+function oneIn(count: number) {
+  let calls = 0;
+  return () => ++calls % count === 0;
 }
 
-const SEND_WITHOUT_EFFECT = `
-  message.write("'none'", message.indexOf("'both'"));
-  real.call(this, message, 0, message.length, args[3]);`;
-const SEND_UNSEEN = 'real.call(this, message, 0, message.length, { own: true });';
-const IMPATIENT = { patienceMs: 10_000 };
+const TRANSFER = /post\((\d+), 'both'\)/;
+const cutsNow = oneIn(5);
+const repeatTransfers = editQueries(TRANSFER, (call) => `least(${call}, ${call})`);
+
+function misdeliverRows(): Tamper {
+  const strikes = oneIn(20);
+  let lastRow: Message | undefined;
+  return editReplies((message) => {
+    if (message.type !== 'D') return;
+    const [other = message] = [lastRow];
+    lastRow = message;
+    return [strikes() ? other : message];
+  });
+}
+
+function dropNotifications(): Tamper {
+  const strikes = oneIn(5);
+  return editReplies(({ type }) => (type === 'A' && strikes() ? [] : undefined));
+}
+
+function cancelEverybody(): Tamper {
+  const requests = new Set<Buffer>();
+  return ({ client, server }) => ({
+    toClient({ type, body }) {
+      if (type !== 'K') return;
+      const request = msg.cancel(body.readInt32BE(), body.subarray(4));
+      requests.add(request);
+      client.on('close', () => requests.delete(request));
+    },
+    toServer({ type, body }) {
+      if (![...requests].some((request) => request.equals(frame(type, body)))) return;
+      const proxy = { host: server.remoteAddress!, port: server.remotePort! };
+      if (!proxy.port) return;
+      for (const request of requests) void Wire.open(proxy).then((wire) => wire.send(request));
+    },
+  });
+}
+
+/** Once a connection has been lost in its first moments, no other gets through for some seconds. */
+function backOff(): Tamper {
+  let retryAt = 0;
+  return ({ server }) => {
+    server.on('close', () => {
+      if (server.bytesRead === 0) retryAt ||= performance.now() + 6000;
+    });
+    return { delayMs: Math.max(0, retryAt - performance.now()) };
+  };
+}
 
 export const PLANTS: readonly Plant[] = [
   {
     name: 'a Sync is added for a client that has vanished',
     caughtBy: 'never-asked',
-    byChance: true,
-    options: { faults: /vanish/ },
-    file: SERVER,
-    text: around(
-      'ServerConnection',
-      'close',
-      `if (this.replies.batchOpen) this.sendMessage(Buffer.from([0x53, 0, 0, 0, 4])); proceed();`,
-    ),
+    saying: /unasked transfer .* is stored 1 times/,
+    needs: /vanish/,
+    clientLeg: ({ server }) => ({
+      toServer: () => undefined,
+      onClientClose: () => {
+        server.write(Buffer.concat([msg.sync(), msg.query('COMMIT')]));
+        setTimeout(() => server.end(), 100);
+      },
+    }),
   },
   {
     name: 'a statement is repeated',
     caughtBy: 'exactly-once',
-    ...onTransfer(`${SEND_UNSEEN} proceed();`),
+    saying: /stored 2 times/,
+    clientLeg: repeatTransfers,
   },
   {
     name: 'a statement is repeated for a client that gets no answer',
     caughtBy: 'at-most-once',
-    byChance: true,
-    ...onTransfer(`${SEND_UNSEEN} proceed(); this.holder?.client.link.destroy();`),
+    saying: /stored 2 times/,
+    clientLeg: (link) => ({
+      ...repeatTransfers(link),
+      toClient({ type }) {
+        if (type !== 'N' || !cutsNow()) return;
+        link.client.destroy();
+        return [];
+      },
+    }),
   },
   {
     name: 'a transfer is acknowledged and not stored',
     caughtBy: 'exactly-once',
-    ...onTransfer(SEND_WITHOUT_EFFECT),
+    saying: /stored 0 times/,
+    clientLeg: editQueries(/'both'/, "'none'"),
   },
   {
     name: 'half a transfer is stored',
     caughtBy: 'atomic',
-    ...onTransfer(`
-      message.write("'debit')", message.indexOf("'both'),"));
-      message.write(',', message.indexOf(' current_user'));
-      real.call(this, message, 0, message.length, args[3]);`),
+    saying: /1 debits and 0 credits/,
+    clientLeg: editQueries(/'both'/, "'debit'"),
   },
   {
-    name: "a server keeps its last client's settings",
+    name: "a client runs under another's setting",
     caughtBy: 'setting',
-    file: 'client/relay/upkeep/set-up.js',
-    text: 'needsSetUp = () => false;',
+    saying: /expected the row .*tenant\d.*got .*common/,
+    clientLeg: () => ({
+      toServer({ type, body }) {
+        const startup = body.toString('latin1').replace(/tenant=tenant\d+/, 'tenant=common');
+        if (type === '') return [new Message(type, Buffer.from(startup, 'latin1'))];
+      },
+    }),
   },
   {
-    name: 'a row goes to the wrong client',
-    caughtBy: 'reply',
-    file: 'client/relay/lease/lease.js',
-    text: around(
-      'Lease',
-      'onReply',
-      `const [type, buffer, start, end] = args;
-       const other = globalThis.lastClient;
-       if (type === 0x44) globalThis.lastClient = this.client;
-       if (type !== 0x44 || !other || ++calls % 20) return proceed();
-       other.send(buffer, start, end);`,
-    ),
-  },
-  {
-    name: 'a notice goes to the wrong client',
-    caughtBy: 'reply',
-    saying: /notice/,
-    ...onReply(`if (type === 'N') message.write('9', message.indexOf('posted ') + 7);`),
+    name: 'what a function sets is lost',
+    caughtBy: 'setting',
+    saying: /expected the row/,
+    clientLeg: editQueries(/FROM enter\(/, 'FROM lower('),
   },
   {
     name: 'a ParameterStatus is swallowed',
     caughtBy: 'setting',
     saying: /was told/,
-    byChance: true,
-    ...onReply(`if (type === 'S' && message.includes('teller')) return;`),
+    clientLeg: editReplies(({ type, body }) =>
+      type === 'S' && /\0session\d/.test(`${body}`) ? [] : undefined,
+    ),
   },
   {
-    name: 'a temporary table or a cursor does not pin',
+    name: 'a row goes to the wrong client',
+    caughtBy: 'reply',
+    saying: /expected the row/,
+    clientLeg: misdeliverRows(),
+  },
+  {
+    name: 'a notice goes to the wrong client',
+    caughtBy: 'reply',
+    saying: /notice/,
+    clientLeg: editReplies(({ type, body }) => {
+      if (type === 'N')
+        return [new Message(type, Buffer.from(`${body}`.replace('posted ', '$&9')))];
+    }),
+  },
+  {
+    name: 'a lock does not outlast its transaction',
     caughtBy: 'pin',
-    byChance: true,
-    file: 'session/pins.js',
-    text: `
-      const realUpdate = updatePins;
-      updatePins = (pins, found, now) =>
-        realUpdate(pins, [...found].filter(([reason]) => reason === 'advisory_lock'), now);`,
+    saying: /expected the row .*lock/,
+    clientLeg: editQueries(/pg_advisory_lock\(/, 'pg_advisory_xact_lock('),
   },
   {
     name: "currval gives another client's value",
     caughtBy: 'sequence',
-    byChance: true,
-    file: 'client/relay/upkeep/sequence-guard.js',
-    text: "discardSequences = async (server) => void (server.sequencesOf = 'this-lease');",
+    saying: /expected the row/,
+    clientLeg: editQueries(/currval\('tickets'\)|lastval\(\)/, (call) => `${call} + 1`),
   },
   {
     name: 'a client in session mode changes servers',
     caughtBy: 'session',
-    byChance: true,
-    ...withPool(`mode: 'transaction'`),
+    saying: /expected the row/,
+    config: () => ({ users: { [SESSION_USER]: { pool: { mode: 'transaction' } } } }),
   },
   {
     name: 'UNLISTEN has no effect',
     caughtBy: 'stray-notification',
     saying: /does not listen/,
-    byChance: true,
-    file: HUB,
-    text: around('ListenHub', 'unsubscribe', ''),
+    clientLeg: editQueries(/^UNLISTEN [\w*]+/, 'UNLISTEN other'),
   },
   {
     name: 'a notification is repeated',
     caughtBy: 'stray-notification',
     saying: /second time/,
-    byChance: true,
-    file: HUB,
-    text: around('ListenHub', 'onReply', 'proceed(); proceed();'),
+    clientLeg: editReplies((message) => (message.type === 'A' ? [message, message] : undefined)),
   },
   {
     name: 'a notification comes inside a transaction',
     caughtBy: 'stray-notification',
     saying: /inside a transaction/,
-    byChance: true,
-    file: LISTENING,
-    text: around('Listening', 'onNotificationsEnd', 'this.deliver(); proceed();'),
+    clientLeg: notifyAfterReady('T'),
   },
   {
     name: 'a transfer is announced and not stored',
     caughtBy: 'stray-notification',
     saying: /not stored/,
-    byChance: true,
-    ...onTransfer(
-      `
-      if (message.includes('NOTIFY')) return proceed();
-      const [, id] = /post\\((\\d+)/.exec(message);
-      const notify = Buffer.from(\`Q....NOTIFY branch\${id % ${CHANNELS.length}}, '\${id}'\\0\`);
-      notify.writeInt32BE(notify.length - 1, 1);
-      real.call(this, notify, 0, notify.length, { own: true });
-      ${SEND_WITHOUT_EFFECT}`,
-      1,
+    clientLeg: editQueries(
+      TRANSFER,
+      (_, id) => `(SELECT ${id} FROM pg_notify('${CHANNELS[+id! % CHANNELS.length]}', '${id}'))`,
     ),
   },
   {
     name: 'a notification is dropped',
     caughtBy: 'lost-notification',
     saying: /before the later/,
-    byChance: true,
-    file: LISTENING,
-    text: around(
-      'Listening',
-      'onNotification',
-      'if (this.client.serverId || ++calls % 2) proceed();',
-    ),
+    clientLeg: dropNotifications(),
   },
   {
     name: "a client's own notification comes after its ReadyForQuery",
     caughtBy: 'lost-notification',
     saying: /own NOTIFY/,
-    byChance: true,
-    file: LISTENING,
-    text: around('Listening', 'settle', 'args[1] = false; return proceed();'),
+    clientLeg: notifyAfterReady('I'),
   },
   {
     name: 'a cancel request hits every client',
     caughtBy: 'cancel',
-    byChance: true,
-    options: { faults: /cancel/ },
-    file: 'client/registry.js',
-    text: around(
-      'ClientRegistry',
-      'cancelHere',
-      'for (const client of this) void client.cancel(); return proceed();',
-    ),
+    saying: /never asked for it/,
+    needs: /cancel/,
+    clientLeg: cancelEverybody(),
   },
   {
-    name: 'a reload drops a client',
+    name: 'a client is dropped for no reason',
     caughtBy: 'bystander',
-    file: 'client/registry.js',
-    text: around(
-      'ClientRegistry',
-      'add',
-      `process.once('SIGHUP', () => args[0].link.destroy()).setMaxListeners(0); return proceed();`,
+    saying: /lost its connection/,
+    clientLeg: ({ client }) => ({
+      toServer: ({ type }) => void (type === 'H' && client.destroy()),
+    }),
+  },
+  {
+    name: 'a ReadyForQuery is swallowed',
+    caughtBy: 'hang',
+    saying: /still waits for CZ/,
+    patienceMs: 2000,
+    clientLeg: editReplies((reply) =>
+      reply.type === 'Z' && reply.status === 'T' ? [] : undefined,
     ),
   },
   {
     name: 'a pool opens one server too many',
     caughtBy: 'limit',
-    ...withPool('size: pool.size + 1'),
+    saying: /servers a role/,
+    needs: overfillPool,
+    config: () => ({ pool: { size: LIMITS.perRole + 1 } }),
   },
   {
     name: 'max_clients lets one too many in',
     caughtBy: 'limit',
-    byChance: true,
-    options: { faults: /crowd/ },
-    file: 'client/limits.js',
-    replace: />= limit/,
-    text: '> limit',
+    saying: /got past a limit/,
+    needs: /crowd arrives/,
+    config: () => ({ users: { [VISITOR]: { max_clients: LIMITS.visitors + 1 } } }),
   },
   {
-    name: 'a server is never given back',
+    name: "a client's slot is never given back",
     caughtBy: 'rest',
-    options: IMPATIENT,
-    file: 'pool/pool.js',
-    text: around('Pool', 'release', 'if (++calls !== 10) proceed();'),
+    saying: /2 clients got 3/,
+    needs: fillClientSlots,
+    config: () => ({ users: { [VISITOR]: { max_clients: LIMITS.visitors - 1 } } }),
   },
   {
-    name: 'a seat is never given back',
+    name: "a server's slot is never given back",
     caughtBy: 'rest',
-    options: { faults: /vanish/ },
-    file: 'client/limits.js',
-    text: around('LocalLimits', 'give', 'if (++calls !== 1) proceed();'),
+    saying: /servers are left/,
+    needs: fillServerSlots,
+    patienceMs: 2000,
+    config: ({ serversInAll }) => ({
+      databases: { [DATABASE]: { max_server_connections: serversInAll - 1 } },
+    }),
   },
   {
-    name: 'a ReadyForQuery is swallowed',
-    caughtBy: 'hang',
-    options: IMPATIENT,
-    file: CLIENT,
-    text: around(
-      'PooledClient',
-      'send',
-      // Several, since one in the middle of a pipeline is a wrong reply, and no hang.
-      'if (args[0][args[1]] !== 0x5a || ++calls < 30 || calls > 40) proceed();',
-    ),
+    name: 'a transaction outlives its client',
+    caughtBy: 'rest',
+    saying: /backends that are not idle/,
+    patienceMs: 1000,
+    clientLeg: () => ({ onClientClose: () => {} }),
+    async needs(testbed) {
+      const wire = await Wire.connect(testbed.front, testbed.loginOf(SESSION_USER));
+      await wire.query('BEGIN');
+      wire.destroy();
+      await checkRest(testbed);
+    },
   },
   {
     name: 'logins to the server back off for too long',
     caughtBy: 'recovery',
-    options: { faults: /restarts/ },
-    file: 'server/open.js',
-    text: `
-      const realOpen = openBackend;
-      let retryAt = 0;
-      openBackend = async (...args) => {
-        await new Promise((resolve) => setTimeout(resolve, Math.max(0, retryAt - Date.now())));
-        return realOpen(...args).catch((error) => {
-          retryAt ||= Date.now() + 12_000;
-          throw error;
-        });
-      };`,
+    saying: /service resumed/,
+    needs: /restarts/,
+    serverLeg: backOff(),
   },
   {
-    name: 'an exception ends the process',
+    // This one comes last, since it leaves no proxy.
+    name: 'the process ends',
     caughtBy: 'crash',
-    file: 'app/crashes.js',
-    text: `process.on('SIGHUP', () => { throw new Error('planted'); });`,
-    options: IMPATIENT,
+    saying: /it exited/,
+    needs: ({ proxy }) => proxy.stop('SIGKILL'),
   },
 ];

@@ -1,5 +1,5 @@
 import { type Fault, repeatedly } from './fault.js';
-import { LIMITS } from './stage.js';
+import { LIMITS } from './testbed.js';
 
 /** The other worker lives throughout, so that a soak can show what it leaks. */
 export const DOOMED_WORKER = 1;
@@ -17,14 +17,14 @@ export const PROXY_FAULTS: readonly Fault[] = [
   {
     name: 'the file is reloaded',
     kind: 'harmless',
-    strike({ stage, dice }) {
-      const stop = repeatedly(200, () => stage.reload(dice.pick(CHANGES)));
+    strike({ testbed, random }) {
+      const stop = repeatedly(200, () => testbed.reload(random.pick(CHANGES)));
       return async () => {
         await stop();
         // One that meets a dying worker may fail.
-        await stage.expect('a reload to succeed', async () => {
-          await stage.reload(USUAL);
-          return stage.proxy.metric('scrampool_config_last_reload_successful');
+        await testbed.expect('a reload to succeed', async () => {
+          await testbed.reload(USUAL);
+          return testbed.proxy.metric('scrampool_config_last_reload_successful');
         });
       };
     },
@@ -33,11 +33,11 @@ export const PROXY_FAULTS: readonly Fault[] = [
     name: 'a worker is killed',
     kind: 'disruptive',
     suits: ({ workers }) => workers > 1,
-    async strike({ stage }) {
-      const { workerPids } = stage;
+    async strike({ testbed }) {
+      const { workerPids } = testbed;
       process.kill(workerPids.get(DOOMED_WORKER)!, 'SIGKILL');
       workerPids.delete(DOOMED_WORKER);
-      return () => stage.expect('a new worker', () => workerPids.has(DOOMED_WORKER));
+      return () => testbed.expect('a new worker', () => workerPids.has(DOOMED_WORKER));
     },
   },
 ];

@@ -1,16 +1,16 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { sumOf, waitFor } from '../support/index.js';
 import { admitCrowd } from './client-faults.js';
-import type { Dice } from './dice.js';
+import type { Random } from './random.js';
 import { DATABASE } from './ledger.js';
-import { LIMITS, type Stage, TRANSACTION_USERS, USERS, VISITOR } from './stage.js';
-import { Teller } from './teller.js';
+import { LIMITS, type Testbed, TRANSACTION_USERS, USERS, VISITOR } from './testbed.js';
+import { Session } from './session.js';
 
 /** Long enough for the other pool's idle servers to give way. */
 const OVERFILL_MS = 1000;
 
 /** Whatever is not as it should be when no client is connected. */
-async function unrest({ proxy, primary, front }: Stage) {
+async function unrest({ proxy, primary, front }: Testbed) {
   const samples = await proxy.metrics();
   const gauge = (name: string, state?: string) =>
     sumOf(samples, `scrampool_${name}`, state ? { state } : {});
@@ -26,6 +26,7 @@ async function unrest({ proxy, primary, front }: Stage) {
     'pinned clients': gauge('pinned_clients'),
     'unfinished logins': gauge('unfinished_logins'),
     'seconds of waiting': gauge('longest_wait_seconds'),
+    'bytes in the memory budget': gauge('memory_used_bytes'),
     'client sockets': front.links.filter(({ server }) => !server.destroyed).length,
     'backends that are not idle': backends.filter(({ state }) => state !== 'idle').length,
     'backends that hold a lock': backends.filter(({ locks }) => locks).length,
@@ -36,53 +37,65 @@ async function unrest({ proxy, primary, front }: Stage) {
     .map(([what, count]) => `${count} ${what}`);
 }
 
-export async function checkRest(stage: Stage) {
+export async function checkRest(testbed: Testbed) {
   let left: string[] = [];
-  const atRest = async () => (left = await unrest(stage)).length === 0;
-  await waitFor(atRest, { timeout: stage.patienceMs }).catch((error: Error) =>
-    stage.findings.add('rest', left.join(', ') || error.message),
+  const atRest = async () => (left = await unrest(testbed)).length === 0;
+  await waitFor(atRest, { timeout: testbed.patienceMs }).catch((error: Error) =>
+    testbed.findings.add('rest', left.join(', ') || error.message),
   );
 }
 
 /** The load seldom presses on `pool.size` alone, since the pools share a tighter limit. */
-async function overfillPool(stage: Stage, dice: Dice) {
-  const arrivals = await Promise.all(
-    Array.from({ length: LIMITS.perRole + 2 }, () => Teller.arrive(stage, dice, USERS[0]!)),
+export async function overfillPool(testbed: Testbed, random: Random) {
+  const logins = await Promise.all(
+    Array.from({ length: LIMITS.perRole + 2 }, () => Session.connect(testbed, random, USERS[0]!)),
   );
   await Promise.all(
-    arrivals.map(async (teller) => {
-      if (typeof teller === 'string') return;
-      if (await teller.begin()) await sleep(OVERFILL_MS);
-      await teller.line.hangUp();
+    logins.map(async (session) => {
+      if (typeof session === 'string') return;
+      if (await session.begin()) await sleep(OVERFILL_MS);
+      await session.connection.terminate();
     }),
   );
 }
 
-/** A slot or a seat that has leaked shows in no gauge, so this fills every limit to the brim. */
-export async function checkCapacity(stage: Stage, dice: Dice) {
-  const { findings, patienceMs } = stage;
-  await overfillPool(stage, dice);
+/** A server or client slot that has leaked shows in no gauge, so this fills every limit to the brim. */
+export async function checkCapacity(testbed: Testbed, random: Random) {
+  await overfillPool(testbed, random);
+  await fillServerSlots(testbed, random);
+  await fillClientSlots(testbed, random);
+}
+
+export async function fillServerSlots(testbed: Testbed, random: Random) {
+  const { findings, patienceMs } = testbed;
   for (const last of TRANSACTION_USERS) {
     const users = [...USERS.filter((user) => user !== last), last]
       .flatMap((user) => Array<string>(LIMITS.perRole).fill(user))
-      .slice(0, stage.serversInAll);
-    const arrivals = await Promise.all(users.map((user) => Teller.arrive(stage, dice, user)));
-    const tellers = arrivals.filter((arrival) => typeof arrival !== 'string');
+      .slice(0, testbed.serversInAll);
+    const logins = await Promise.all(users.map((user) => Session.connect(testbed, random, user)));
+    const sessions = logins.filter((login) => typeof login !== 'string');
     let begun = 0;
-    const all = Promise.all(tellers.map(async (teller) => (await teller.begin()) && begun++));
+    const all = Promise.all(sessions.map(async (session) => (await session.begin()) && begun++));
     await Promise.race([all, sleep(patienceMs / 2, undefined, { ref: false })]);
     if (begun < users.length) findings.add('rest', `${begun} of ${users.length} servers are left`);
-    for (const { line } of tellers) line.drop();
+    for (const { connection } of sessions) connection.drop();
   }
+}
+
+export async function fillClientSlots(testbed: Testbed, random: Random) {
+  const { findings } = testbed;
   const crowds = [
     { user: VISITOR, limit: LIMITS.visitors },
     { user: USERS[0]!, limit: LIMITS.clients },
   ];
   for (const { user, limit } of crowds) {
-    await checkRest(stage);
+    await checkRest(testbed);
     if (findings.byCheck.rest) return;
-    const admitted = await admitCrowd(stage, dice, Array(limit + 2).fill(user));
+    const admitted = await admitCrowd(testbed, random, Array(limit + 2).fill(user));
     if (admitted === limit) continue;
-    findings.add(admitted > limit ? 'limit' : 'rest', `${admitted} clients got ${limit} seats`);
+    findings.add(
+      admitted > limit ? 'limit' : 'rest',
+      `${admitted} clients got ${limit} client slots`,
+    );
   }
 }

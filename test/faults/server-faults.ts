@@ -1,46 +1,46 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import { waitFor } from '../support/index.js';
+import { connect, waitFor } from '../support/index.js';
 import { type Fault, repeatedly } from './fault.js';
 import { DATABASE } from './ledger.js';
-import { type Stage, USERS } from './stage.js';
+import { type Testbed, USERS } from './testbed.js';
 
 function outage(name: string, how: 'stop' | 'crash'): Fault {
   return {
     name,
     kind: 'outage',
-    strike({ stage }) {
-      const { primary } = stage;
+    strike({ testbed }) {
+      const { primary } = testbed;
       // A shutdown waits for a connection whose startup packet is stalled, until that is healed.
-      const stopped = stage.stopPrimary(how);
-      return () => stopped.then(() => stage.resumeWith(primary, () => primary.start()));
+      const stopped = testbed.stopPrimary(how);
+      return () => stopped.then(() => testbed.resumeWith(primary, () => primary.start()));
     },
   };
 }
 
 /** Puts a new standby behind the spare host's address, and waits until every worker has seen it. */
-async function addStandby(stage: Stage) {
-  const standby = await stage.startPostgres(stage.primary);
-  const { relay } = stage.hosts[1]!;
+export async function addStandby(testbed: Testbed) {
+  const standby = await testbed.startPostgres(testbed.primary);
+  const { relay } = testbed.hosts[1]!;
   relay.target = standby;
   relay.resume();
   const probes = `SELECT FROM pg_stat_activity
                   WHERE application_name = 'scrampool probe' AND query_start > backend_start + '0.5s'`;
-  const seen = async () => (await standby.sql(probes)).length >= stage.options.workers;
-  await stage.expect('the standby to be probed', seen);
+  const seen = async () => (await standby.sql(probes)).length >= testbed.options.workers;
+  await testbed.expect('the standby to be probed', seen);
   return standby;
 }
 
 function failover(name: string, ending: 'stop' | 'crash' | 'hang'): Fault {
-  let standby: Stage['primary'];
+  let standby: Testbed['primary'];
   return {
     name,
     kind: 'outage',
     suits: (variant) => variant.failover,
-    async prepare({ stage }) {
-      standby = await addStandby(stage);
+    async prepare({ testbed }) {
+      standby = await addStandby(testbed);
     },
-    async strike({ stage }) {
-      const { primary, host } = stage;
+    async strike({ testbed }) {
+      const { primary, host } = testbed;
       if (ending !== 'stop') {
         // As with synchronous replication, nothing is acknowledged that the standby lacks.
         host.relay.stall();
@@ -49,7 +49,7 @@ function failover(name: string, ending: 'stop' | 'crash' | 'hang'): Fault {
         const replayed = 'SELECT WHERE pg_last_wal_replay_lsn() >= $1';
         await waitFor(async () => (await standby.sql(replayed, [lsn])).length);
       }
-      const stopped = stage.stopPrimary(ending === 'stop' ? 'stop' : 'crash').then(() => {
+      const stopped = testbed.stopPrimary(ending === 'stop' ? 'stop' : 'crash').then(() => {
         if (ending !== 'hang') host.relay.refuse();
       });
       // A link that another fault resumes must find the primary gone.
@@ -63,10 +63,10 @@ function failover(name: string, ending: 'stop' | 'crash' | 'hang'): Fault {
       return async () => {
         await stopped;
         await primary.destroy();
-        await stage.resumeWith(standby, () => standby.promote());
+        await testbed.resumeWith(standby, () => standby.promote());
       };
     },
-    afterRecovery: ({ stage }) => stage.hosts[1]!.relay.refuse(),
+    afterRecovery: ({ testbed }) => testbed.hosts[1]!.relay.refuse(),
   };
 }
 
@@ -74,28 +74,39 @@ export const SERVER_FAULTS: readonly Fault[] = [
   {
     name: 'backends are killed',
     kind: 'disruptive',
-    strike: ({ stage, dice }) =>
+    strike: ({ testbed, random }) =>
       repeatedly(150, () => {
         const sql = `SELECT pg_terminate_backend(pid) FROM pg_stat_activity
                      WHERE usename <> 'postgres' AND pid % 3 = $1`;
         // It fails during an outage.
-        return stage.primary.sql(sql, [dice.between(0, 2)], DATABASE).catch(() => {});
+        return testbed.primary.sql(sql, [random.between(0, 2)], DATABASE).catch(() => {});
       }),
+  },
+  {
+    name: 'a lock holds up the reads',
+    kind: 'harmless',
+    combinesWith: 'no outage',
+    async strike({ testbed: { primary } }) {
+      const locker = await connect(primary, { ...primary.superuser, database: DATABASE });
+      // A reader behind a stalled link can keep the lock from being granted until the round ends.
+      void locker.query('BEGIN; LOCK rates').catch(() => {});
+      return () => locker.query('COMMIT').then(() => locker.end());
+    },
   },
   {
     name: 'a password rotates',
     kind: 'disruptive',
-    async strike({ stage, dice }) {
-      const [user, password] = [dice.pick(USERS), `rotated-${dice.between(0, 1e9)}`];
-      await stage.primary.sql(`ALTER ROLE ${user} PASSWORD '${password}'`);
-      stage.passwords.set(user, password);
+    async strike({ testbed, random }) {
+      const [user, password] = [random.pick(USERS), `rotated-${random.between(0, 1e9)}`];
+      await testbed.primary.sql(`ALTER ROLE ${user} PASSWORD '${password}'`);
+      testbed.passwords.set(user, password);
     },
   },
   {
     name: 'the lookup source goes down',
     kind: 'disruptive',
-    company: 'no outage',
-    async strike({ stage: { primary } }) {
+    combinesWith: 'no outage',
+    async strike({ testbed: { primary } }) {
       const { user } = primary.lookup;
       await primary.sql(`ALTER ROLE ${user} NOLOGIN`);
       const sql = 'SELECT pg_terminate_backend(pid) FROM pg_stat_activity WHERE usename = $1';

@@ -3,6 +3,7 @@ import { median } from '../../tools/bench/statistics.js';
 import { defer } from '../support/index.js';
 import { DOOMED_WORKER } from './proxy-faults.js';
 import { Run } from './run.js';
+import { Testbed } from './testbed.js';
 import { growth, medians, type Usage, usageOf } from './usage.js';
 
 const MINUTES = Number(process.env.SOAK_MINUTES ?? 30);
@@ -16,9 +17,9 @@ const show = ({ residentMb, descriptors }: Usage) =>
 test(
   `memory and descriptors stay flat through ${MINUTES} minutes of faults`,
   async () => {
-    const variant = { tls: true, workers: 2, multiplexing: true, failover: true };
-    const run = await Run.start({ ...variant, pauseMs: 100 });
-    const { proxy, workerPids, findings, ledger } = run.stage;
+    const variant = { tls: true, workers: 2, failover: true };
+    const run = await Run.start(await Testbed.build(variant), { pauseMs: 100 });
+    const { proxy, workerPids, findings, ledger } = run.testbed;
     const watched = [
       { name: 'parent', pid: proxy.pid, samples: [] as Usage[] },
       { name: 'worker', pid: workerPids.get(DOOMED_WORKER + 1)!, samples: [] as Usage[] },

@@ -3,7 +3,7 @@ import { expect, test } from 'vitest';
 import { formatAddress, isNetwork, splitAddress } from '../../src/config/address.js';
 import { ConfigError } from '../../src/config/error.js';
 import { configFromUpstream } from '../../src/config/upstream.js';
-import { contains, parseAddress, parseNetwork } from '../../src/net/networks.js';
+import { contains, parseAddress, parseNetwork } from '../../src/net/addresses.js';
 import { connect, fuzz, postgres } from '../support/index.js';
 
 const direct = await connect(postgres, await postgres.createLogin());

@@ -5,20 +5,20 @@ import { expect, test } from 'vitest';
 import { parseCommands } from '../../src/admin/command.js';
 import { loadAccessRules } from '../../src/auth/hba/rules.js';
 import { parseUserlist } from '../../src/auth/sources/userlist.js';
-import { Refusal } from '../../src/base/refusal.js';
+import { PgError } from '../../src/base/errors.js';
 import { ConfigError } from '../../src/config/error.js';
 import { configFromObject } from '../../src/config/load.js';
 import type { Config } from '../../src/config/model.js';
-import { convertIni } from '../../src/config/pgbouncer/convert.js';
-import { readIni } from '../../src/config/pgbouncer/ini.js';
 import { configFromUpstream } from '../../src/config/upstream.js';
 import { substitute } from '../../src/config/variables.js';
-import { readKeys } from '../../src/config/yaml-keys.js';
-import { parseCertificates } from '../../src/net/tls-files.js';
+import { readKeys } from '../../src/config/yaml.js';
+import { convertIni } from '../../src/import/convert.js';
+import { readIni } from '../../src/import/ini.js';
+import { parseCertificates } from '../../src/net/tls.js';
 import { startupSettings } from '../../src/protocol/startup-options.js';
 import { parseVerifier, ScramError } from '../../src/scram/index.js';
 import { loadSecret } from '../../src/server/secret.js';
-import { scan } from '../scanner/scan.js';
+import { scan } from '../sql/scan.js';
 import { fuzz, tempDir } from '../support/index.js';
 
 const RUN_BYTES = 1 << 18;
@@ -120,7 +120,7 @@ const PARSERS: Record<string, Parser> = {
 };
 
 function isClear(error: unknown) {
-  if ([ConfigError, Refusal, ScramError].some((kind) => error instanceof kind)) return true;
+  if ([ConfigError, PgError, ScramError].some((kind) => error instanceof kind)) return true;
   return String(error).startsWith('Error: cannot use PEM');
 }
 

@@ -9,7 +9,7 @@ const proxy = await startTrusting(
 const connect = () => Wire.connect(proxy, ANYBODY);
 const multiplexed = () => proxy.metric('scrampool_multiplexed_queries_total');
 
-async function earn(wire: Wire, sql: string) {
+async function untilShared(wire: Wire, sql: string) {
   const before = await multiplexed();
   await waitFor(async () => (await wire.query(sql), (await multiplexed()) > before));
 }
@@ -17,23 +17,23 @@ async function earn(wire: Wire, sql: string) {
 test('a read of more than 16 KiB runs alone', async () => {
   const wire = await connect();
   const read = (bytes: number) => `select length('${'x'.repeat(bytes)}')`;
-  await earn(wire, read(16_000));
+  await untilShared(wire, read(16_000));
   const before = await multiplexed();
   expect((await wire.query(read(16_384))).rows).toEqual([['16384']]);
   expect(await multiplexed()).toBe(before);
 });
 
 test('more reads than fit in one write are all answered', async () => {
-  const [holder, ...riders] = await Promise.all(Array.from({ length: 41 }, connect));
-  await earn(holder!, 'select 0');
+  const [holder, ...readers] = await Promise.all(Array.from({ length: 41 }, connect));
+  await untilShared(holder!, 'select 0');
   await holder!.query('begin');
   const before = await multiplexed();
-  const answers = riders.map((wire, n) => wire.exchange(msg.query(`select ${n}`)));
+  const answers = readers.map((wire, n) => wire.exchange(msg.query(`select ${n}`)));
   await waitFor(
     async () => (await proxy.metric('scrampool_client_connections', { state: 'waiting' })) === 40,
   );
   await holder!.query('commit');
   const rows = (await Promise.all(answers)).map((replies) => replies.rows);
-  expect(rows).toEqual(riders.map((_, n) => [[`${n}`]]));
+  expect(rows).toEqual(readers.map((_, n) => [[`${n}`]]));
   expect((await multiplexed()) - before).toBe(40);
 });

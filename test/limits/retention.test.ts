@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { allParameters } from '../../src/client/relay/common/parameter-reports.js';
+import { allParameters } from '../../src/relay/parameter-reports.js';
 import { parseVerifier } from '../../src/scram/verifier.js';
 import { Settings } from '../../src/session/settings.js';
 import { postgres } from '../support/index.js';

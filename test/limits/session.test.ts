@@ -1,6 +1,6 @@
 import { afterEach, expect, test } from 'vitest';
-import { MAX_CHANNELS } from '../../src/client/relay/listen/listening.js';
 import { MAX_WHOLE_PARSE, MAX_WHOLE_QUERY } from '../../src/protocol/requests.js';
+import { MAX_CHANNELS } from '../../src/relay/listen/listening.js';
 import { MAX_STATEMENTS } from '../../src/session/client-statements.js';
 import { MAX_SETTINGS_BYTES } from '../../src/session/state.js';
 import { int32, msg, postgres, startProxy, Wire } from '../support/index.js';

@@ -1,9 +1,9 @@
 import { describe, expect, test } from 'vitest';
 import { networkOf, Throttle } from '../../src/auth/throttle.js';
-import { asForwarded, originOf } from '../../src/client/cancel-key.js';
-import type { Client } from '../../src/client/client.js';
-import { Unfinished } from '../../src/client/login/unfinished.js';
-import { ClientRegistry } from '../../src/client/registry.js';
+import { asForwarded, originOf } from '../../src/clients/cancel-key.js';
+import type { Client } from '../../src/clients/client.js';
+import { ClientRegistry } from '../../src/clients/registry.js';
+import { UnfinishedLogins } from '../../src/login/acceptor.js';
 
 describe('the throttle', () => {
   const claim = { network: '10.0.0.1', role: 'alice' };
@@ -53,10 +53,10 @@ describe('the throttle', () => {
   test('keeps another worker in step, with no message for a routine login', () => {
     const [here, there] = [new Throttle(() => 0), new Throttle(() => 0)];
     let messages = 0;
-    here.onEvent = (event) => {
+    here.shareWith((event) => {
       messages++;
       there.apply(structuredClone(event));
-    };
+    });
     fail(here, 5);
     expect(there.beforeVerdict(claim)).toBeDefined();
     for (let count = 0; count < 10; count++) here.record(claim, 'proven');
@@ -72,7 +72,7 @@ describe('the throttle', () => {
 
 describe('unfinished logins', () => {
   test('the address with the most gives way', () => {
-    const unfinished = new Unfinished<string>(4);
+    const unfinished = new UnfinishedLogins<string>(4);
     unfinished.set('slow', 'b');
     const evicted = ['a1', 'a2', 'a3', 'a4'].map((item) => unfinished.set(item, 'a'));
     expect(evicted).toEqual([undefined, undefined, undefined, 'a1']);
@@ -81,7 +81,7 @@ describe('unfinished logins', () => {
   });
 
   test('among equals, the oldest does', () => {
-    const unfinished = new Unfinished<string>(2);
+    const unfinished = new UnfinishedLogins<string>(2);
     const evicted = ['a', 'b', 'c'].map((item) => unfinished.set(item, item));
     expect(evicted).toEqual([undefined, undefined, 'a']);
   });
@@ -90,7 +90,7 @@ describe('unfinished logins', () => {
 describe('cancel keys', () => {
   test('say where their client is, and work only whole', async () => {
     const registry = new ClientRegistry();
-    registry.origin = { peer: 255, worker: 63 };
+    registry.setOrigin({ peer: 255, worker: 63 });
     const client = { cancel: async () => {}, sweep() {} } as unknown as Client;
     const key = registry.add(client, 2);
     expect(key.processId).toBeGreaterThan(0);

@@ -2,7 +2,7 @@ import { mkdirSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
-import { type Applicant, loadAccessRules } from '../../src/auth/hba/rules.js';
+import { type HbaClient, loadAccessRules } from '../../src/auth/hba/rules.js';
 import { ConfigError } from '../../src/config/error.js';
 import type { Config } from '../../src/config/model.js';
 import { fuzz, tempDir } from '../support/index.js';
@@ -13,10 +13,10 @@ function load(hba: string | Buffer, others: Record<string, string> = {}, dir = t
     writeFileSync(join(dir, name), content);
   }
   const auth = { hba_file: join(dir, 'hba'), ident_file: join(dir, 'ident') };
-  return loadAccessRules({ auth, listen: { tls: { ca_file: 'ca.crt' } } } as Config);
+  return loadAccessRules({ auth, listen: { tls: { ca_file: 'ca.crt' } }, databases: {} } as Config);
 }
 
-const alice: Applicant = {
+const alice: HbaClient = {
   address: '10.1.2.3',
   tls: false,
   user: 'alice',
@@ -25,7 +25,7 @@ const alice: Applicant = {
 };
 
 describe('matching', () => {
-  test.each<[string, Partial<Applicant>, boolean]>([
+  test.each<[string, Partial<HbaClient>, boolean]>([
     ['local all all', { address: 'unix' }, true],
     ['local all all', {}, false],
     ['host all all all', { address: 'unix' }, false],
@@ -70,6 +70,25 @@ describe('matching', () => {
     expect(decision?.method).toBe(matches ? 'trust' : undefined);
   });
 
+  test.each<[string, string[] | undefined, string]>([
+    ['host all +staff all', undefined, 'ask'],
+    ['host all +staff all', ['alice', 'staff'], 'md5'],
+    ['host all +staff all', ['alice'], 'trust'],
+    ['host all +"a b" all', ['a b'], 'md5'],
+    ['host all +staff,alice all', undefined, 'md5'],
+    ['host other +staff all', undefined, 'trust'],
+    ['host all +staff ::/0', undefined, 'trust'],
+    ['host samerole all all', undefined, 'ask'],
+    ['host samerole bob all', undefined, 'trust'],
+    ['host samegroup all all', ['app'], 'md5'],
+    ['host samerole +staff all', ['staff'], 'trust'],
+  ])('%s for a member of %j', (rule, groups, expected) => {
+    const rules = load(`${rule} md5\nhost all all all trust`);
+    expect(rules.decide(alice, groups && new Set(groups))).toMatchObject(
+      expected === 'ask' ? { method: 'reject', needsGroups: true } : { method: expected },
+    );
+  });
+
   test('the first match decides, through includes and lists', () => {
     const rules = load(
       'include_if_exists none\ninclude_dir d\ninclude last\nhost all all all trust',
@@ -112,14 +131,11 @@ describe('files as people save them', () => {
 
 describe('what cannot be honoured', () => {
   test.each([
-    ['host all all all password', 'in clear'],
-    ['host all all all ldap ldapbindpasswd=x', 'in clear'],
-    ['local all all peer', '"peer" is not supported'],
-    ['hostgssenc all all all trust', 'GSSAPI'],
+    ['host all all all md55', 'no method'],
     ['HOST all all all trust', 'no connection type'],
     ['host ALL all all reject', 'ambiguous'],
-    ['host all +admins all reject', 'memberships'],
-    ['host samerole all all trust', 'memberships'],
+    ['host all + admins all reject', 'no address'],
+    ['host all + all reject', 'right after +'],
     ['host all all db.example trust', 'Host names'],
     ['host all all 10.0.0.0/33 trust', 'no address'],
     ['host all all 10.0.0.1 trust', 'needs a mask'],
@@ -146,6 +162,20 @@ describe('what cannot be honoured', () => {
     const attempt = () => load(`# first\n${line}\n`);
     expect(attempt).toThrow(/hba:2: /);
     expect(attempt).toThrow(reason);
+  });
+
+  test.each([
+    ['host all all all password', 'reject', 'in clear'],
+    ['host all all all ldap ldapbindpasswd=hunter2', 'reject', 'in clear'],
+    ['host all all all ident map=nowhere', 'reject', '"ident" is not supported'],
+    ['local all all peer', 'trust', '"peer" is not supported'],
+    ['hostgssenc all all all gss', 'trust', 'matches nobody'],
+    ['host all +staff all md5', 'reject', 'without auth.query'],
+  ])('%s warns, and leaves alice with %s', (line, method, reason) => {
+    const rules = load(`${line}\nhost all all all trust`);
+    expect(rules.decide(alice)?.method).toBe(method);
+    expect(rules.warnings).toMatchObject([{ line: 1, message: expect.stringContaining(reason) }]);
+    expect(JSON.stringify(rules.warnings)).not.toContain('hunter2');
   });
 
   test('every line at fault is listed', () => {

@@ -2,7 +2,7 @@ import fc from 'fast-check';
 import { expect, test } from 'vitest';
 import { FirstGroup } from '../../src/auth/hba/first-group.js';
 import { Pattern } from '../../src/auth/hba/pattern.js';
-import { LineError } from '../../src/auth/hba/tokens.js';
+import { LineError } from '../../src/auth/hba/reader.js';
 import { connect, fuzz, postgres, uniqueName } from '../support/index.js';
 
 // PostgreSQL reads its HBA and ident files before it has a database: as bytes, in the C locale.

@@ -1,8 +1,8 @@
 import { pino } from 'pino';
 import { describe, expect, test } from 'vitest';
-import { asForwarded, originOf, processIdFor } from '../../src/client/cancel-key.js';
-import { ClientRegistry } from '../../src/client/registry.js';
-import { Peers } from '../../src/cluster/peers.js';
+import { asForwarded, originOf, processIdFor } from '../../src/clients/cancel-key.js';
+import { ClientRegistry } from '../../src/clients/registry.js';
+import { UNKNOWN_TAG, Peers } from '../../src/cluster/peers.js';
 import { configFromObject } from '../../src/config/load.js';
 import {
   defer,
@@ -99,11 +99,11 @@ describe('peers by DNS', () => {
   test('replicas agree on tags, and may come and go', async () => {
     const addresses = ['127.0.0.2'];
     const { peers, registry, received, start } = await setUp(addresses);
-    await expect.poll(() => registry.origin.peer).not.toBe(0);
+    await expect.poll(() => registry.origin.peer).not.toBe(UNKNOWN_TAG);
 
     addresses.push('127.0.0.1');
     const newcomer = start('127.0.0.1').registry;
-    await expect.poll(() => newcomer.origin.peer).not.toBe(0);
+    await expect.poll(() => newcomer.origin.peer).not.toBe(UNKNOWN_TAG);
     const key = keyFrom(newcomer.origin.peer);
     await peers.forward(keyFrom(registry.origin.peer));
     expect(received).toEqual([]);
@@ -114,8 +114,8 @@ describe('peers by DNS', () => {
 
   test('a key from a replica that had not found itself goes to all the others', async () => {
     const { peers, received } = await setUp(['127.0.0.1', '127.0.0.2']);
-    await peers.forward(keyFrom(0));
-    await peers.forward(asForwarded(keyFrom(0)));
+    await peers.forward(keyFrom(UNKNOWN_TAG));
+    await peers.forward(asForwarded(keyFrom(UNKNOWN_TAG)));
     expect(received).toHaveLength(1);
   });
 });

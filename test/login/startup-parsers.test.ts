@@ -1,6 +1,6 @@
 import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
-import { Refusal } from '../../src/base/refusal.js';
+import { PgError } from '../../src/base/errors.js';
 import { startupSettings } from '../../src/protocol/startup-options.js';
 import { parseStartupPacket } from '../../src/protocol/startup-packet.js';
 import { fuzz, int32, msg } from '../support/index.js';
@@ -19,7 +19,7 @@ describe('startup packets', () => {
         try {
           expect(parseStartupPacket(body, unsettled)).toHaveProperty('kind');
         } catch (error) {
-          expect(error).toBeInstanceOf(Refusal);
+          expect(error).toBeInstanceOf(PgError);
         }
       }),
       fuzz(1000),

@@ -3,9 +3,8 @@ import net from 'node:net';
 import tls from 'node:tls';
 import type { Link } from '../../src/net/link.js';
 import { SocketLink } from '../../src/net/socket-link.js';
-import { acceptTls } from '../../src/net/tls-accept.js';
-import { loadTlsIdentity } from '../../src/net/tls-identity.js';
-import { type Certificate, defer, listen } from '../support/index.js';
+import { acceptTls, loadTlsIdentity } from '../../src/net/tls-accept.js';
+import { defer, listen, type Certificate } from '../support/index.js';
 
 export function listenTls({ certFile, keyFile }: Certificate, more = {}) {
   const defaults = { mode: 'require', require_client_cert: false, min_version: 'TLSv1.2' } as const;

@@ -20,6 +20,7 @@ const DEFAULTS = {
   host: ['127.0.0.1'],
   port: 0,
   backlog: 16,
+  reuse_port: false,
   unix_socket_mode: 0o777,
   tcp_keepalive: 60_000,
 };

@@ -1,6 +1,6 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import { Refusal } from '../../src/base/refusal.js';
+import { PgError } from '../../src/base/errors.js';
 import type { Link } from '../../src/net/link.js';
 import { parseProxyHeader, readProxyHeader } from '../../src/net/proxy-protocol.js';
 import { LinkClosedError, LinkReader } from '../../src/net/reader.js';
@@ -66,7 +66,7 @@ async function outcomeOf(chunks: Buffer[]) {
     const addresses = await readProxyHeader(reader);
     return { addresses, rest: Buffer.concat([reader.release(), ...chunks]) };
   } catch (error) {
-    if (error instanceof Refusal) return error.operatorNote;
+    if (error instanceof PgError) return error.operatorNote;
     if (error instanceof LinkClosedError) return 'incomplete';
     throw error;
   }

@@ -3,8 +3,7 @@ import { once } from 'node:events';
 import tls from 'node:tls';
 import { describe, expect, test } from 'vitest';
 import { LinkReader } from '../../src/net/reader.js';
-import { acceptTls } from '../../src/net/tls-accept.js';
-import { loadTlsIdentity, type TlsIdentity } from '../../src/net/tls-identity.js';
+import { acceptTls, loadTlsIdentity, type TlsIdentity } from '../../src/net/tls-accept.js';
 import { failure, makeAuthority, makeCertificate, tempDir } from '../support/index.js';
 import { linkPair, listenTls } from './links.js';
 

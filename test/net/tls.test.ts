@@ -7,19 +7,17 @@ import fc from 'fast-check';
 import { pino } from 'pino';
 import { describe, expect, test, vi } from 'vitest';
 import { configFromObject } from '../../src/config/load.js';
-import { certificateExpiries } from '../../src/net/certificates.js';
-import { channelBindingOf } from '../../src/net/channel-binding.js';
+import { certificateExpiries, channelBindingOf } from '../../src/net/certificates.js';
 import { LinkReader } from '../../src/net/reader.js';
-import { acceptTls } from '../../src/net/tls-accept.js';
-import { loadTlsIdentity, RenewingIdentity } from '../../src/net/tls-identity.js';
+import { acceptTls, loadTlsIdentity, RenewingIdentity } from '../../src/net/tls-accept.js';
 import {
-  type Certificate,
   defer,
   fuzz,
   makeAuthority,
   makeCertificate,
   tempDir,
   waitFor,
+  type Certificate,
 } from '../support/index.js';
 import { linkPair, listenTls } from './links.js';
 

@@ -87,7 +87,7 @@ test("a client's log lines carry one id from login to disconnect", async () => {
 });
 
 test('other paths and methods are refused', async () => {
-  expect((await proxy.get('/')).status).toBe(404);
+  expect((await proxy.get('/status')).status).toBe(404);
   expect((await proxy.get('/healthz?verbose')).status).toBe(200);
   const url = `http://${proxy.host}:${proxy.httpPort}/metrics`;
   expect((await fetch(url, { method: 'POST' })).status).toBe(405);
@@ -116,4 +116,5 @@ test('while PostgreSQL is down the proxy stays ready, and the metrics say so', a
   await waitFor(() => proxy.metric('scrampool_server_errors_total', { database: login.database }));
   await expect.poll(() => proxy.metric('scrampool_host_up')).toBe(0);
   expect((await proxy.get('/readyz')).status).toBe(200);
+  expect((await proxy.get('/')).body).toContain(`ost ${relay.host}:${relay.port} is down`);
 });

@@ -1,11 +1,14 @@
-import { PassThrough } from 'node:stream';
 import { readFileSync, truncateSync } from 'node:fs';
+import { PassThrough } from 'node:stream';
 import { expect, test } from 'vitest';
-import { Refusal } from '../../src/base/refusal.js';
-import { MAX_LINES_PER_MESSAGE, MAX_LINES_PER_SUBJECT } from '../../src/observe/log-limiter.js';
-import { MAX_QUEUED_LOG_BYTES } from '../../src/observe/log-sink.js';
-import { Logging } from '../../src/observe/logger.js';
-import { run, start, waitFor, tempDir } from '../support/index.js';
+import { PgError } from '../../src/base/errors.js';
+import {
+  Logging,
+  MAX_LINES_PER_MESSAGE,
+  MAX_LINES_PER_SUBJECT,
+  MAX_QUEUED_LOG_BYTES,
+} from '../../src/observe/logger.js';
+import { run, start, tempDir, waitFor } from '../support/index.js';
 
 async function open(format = 'auto', isTTY = false) {
   const stream = Object.assign(new PassThrough({ encoding: 'utf8' }), { isTTY });
@@ -78,7 +81,7 @@ test("an error is logged with its cause but without a server's other fields", as
   const { log, written } = await open();
   const fields = new Map([['q', 'select secret']]);
   log.warn(
-    { err: new Refusal('28P01', 'refused', { operatorNote: 'the real cause', fields }) },
+    { err: new PgError('28P01', 'refused', { operatorNote: 'the real cause', fields }) },
     'a',
   );
   log.warn({ err: Object.assign(new Error('failed'), { code: '42601', where: 'secret' }) }, 'b');
@@ -96,7 +99,7 @@ test('a new level reaches existing children', async () => {
 
 test("Node's warnings become lines of the log", async () => {
   const script = `
-    import { reportCrashes } from '${new URL('../../dist/app/crashes.js', import.meta.url)}';
+    import { reportCrashes } from '${new URL('../../dist/app/run.js', import.meta.url)}';
     import { Logging } from '${new URL('../../dist/observe/logger.js', import.meta.url)}';
     reportCrashes(await Logging.open({ level: 'info', format: 'json' }));
     process.emitWarning('old', 'DeprecationWarning');

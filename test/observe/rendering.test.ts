@@ -1,35 +1,22 @@
 import { expect, test } from 'vitest';
-import { MAX_LEDGER_ENTRIES, TrafficLedger } from '../../src/client/traffic-ledger.js';
-import { Metrics } from '../../src/observe/metrics.js';
+import { renderMetrics, Scraper } from '../../src/observe/metrics.js';
 import { MAX_LABELLED_DATABASES, MAX_LABELLED_POOLS } from '../../src/observe/pool-labels.js';
-import { type Snapshot, joinSnapshots, lastingCounters } from '../../src/observe/snapshot.js';
+import { joinSnapshots, lastingCounters, type Snapshot } from '../../src/observe/snapshot.js';
+import { MAX_LEDGER_ENTRIES, TrafficLedger } from '../../src/pools/stats.js';
 import { parseMetrics, sumOf } from '../support/index.js';
-import { trafficOf } from './samples.js';
+import { FACTS, poolOf, trafficOf } from './samples.js';
 
-const STANDING = {
-  maxClients: 1,
-  lastReloadSuccessful: true,
-  restartRequired: false,
-  certificates: [],
-};
-
-async function scrape(parts: Partial<Snapshot>[], metrics = new Metrics(), poolLabels = true) {
-  const samples = parseMetrics(await metrics.render(joinSnapshots(parts), STANDING, poolLabels));
+async function scrape(parts: Partial<Snapshot>[], metrics = new Scraper(), poolLabels = true) {
+  const samples = parseMetrics(
+    await renderMetrics(metrics.scrapeOf(joinSnapshots(parts), FACTS, poolLabels)),
+  );
   return { samples, named: (name: string) => samples.filter((each) => each.name === name) };
 }
 
 const worker = (queries: number, longestWaitMs: number): Partial<Snapshot> => ({
   traffic: [trafficOf('app', 'alice', queries)],
   logins: [{ method: 'md5', result: 'success', count: queries }],
-  pools: [
-    {
-      ...{ database: 'app', user: 'alice', mode: 'transaction', size: 20, longestWaitMs },
-      clients: { active: 1, waiting: 2, idle: 3 },
-      pinnedServers: 1,
-      cancels: { active: 0, waiting: 0 },
-      servers: { active: 1, idle: 0, used: 0, tested: 0, being_canceled: 0, new: 0, dedicated: 0 },
-    },
-  ],
+  pools: [poolOf('app', 'alice', longestWaitMs)],
 });
 
 test("workers' counts are added, but not a pool's size or its longest wait", async () => {
@@ -76,7 +63,7 @@ test('workers that have ended leave their counters and no gauges', async () => {
 
 test('without pool labels there is one series for all', async () => {
   const parts = [worker(3, 0), { traffic: [trafficOf('other', 'bob', 1)] }];
-  const { samples, named } = await scrape(parts, new Metrics(), false);
+  const { samples, named } = await scrape(parts, new Scraper(), false);
   expect(named('scrampool_queries_total')).toMatchObject([{ value: 4 }]);
   expect(samples.filter(({ labels }) => 'database' in labels || 'user' in labels)).toEqual([]);
 });
@@ -89,7 +76,7 @@ test('a name stays one label value, whatever it holds', async () => {
 });
 
 test('label sets are bounded, lose no count and never change owner', async () => {
-  const metrics = new Metrics();
+  const metrics = new Scraper();
   const traffic = [
     ...Array.from({ length: MAX_LABELLED_DATABASES + 5 }, (_, n) => trafficOf(`d${n}`, 'u', 1)),
     ...Array.from({ length: MAX_LABELLED_POOLS }, (_, n) => trafficOf('d0', `u${n}`, 1)),

@@ -64,11 +64,13 @@ test('a parameter that the server refuses at connect fails only its own client',
 
 test('a client waits while the server has no room for another connection', async () => {
   const login = { ...crowded, database };
-  const direct = await connect(postgres, login);
-  const client = proxy.connect(login);
+  const client = await proxy.connect(login);
+  await admin.query(`RECONNECT ${database}`);
+  const direct = await waitFor(() => connect(postgres, login).catch(() => undefined));
+  const answer = scalar(client, 'SELECT 1');
   await waitFor(() => overruns(proxy).length);
   await direct.end();
-  expect(await scalar(await client, 'SELECT 1')).toBe(1);
+  expect(await answer).toBe(1);
 });
 
 test('clients wait out an outage', async () => {

@@ -1,12 +1,13 @@
 import { performance } from 'node:perf_hooks';
 import { pino } from 'pino';
 import { describe, expect, test, vi } from 'vitest';
-import type { Login, Proof } from '../../src/client/login/login.js';
-import { RoleIdentity, RoleKey } from '../../src/client/pools/identity.js';
-import { Pools } from '../../src/client/pools/pools.js';
+import type { Login, Proof } from '../../src/clients/client.js';
 import { configFromObject } from '../../src/config/load.js';
 import { resolveDatabase } from '../../src/config/resolve.js';
-import { HostDirectory } from '../../src/server/hosts.js';
+import { HostDirectory } from '../../src/hosts/directory.js';
+import { RoleIdentity, RoleKey } from '../../src/pools/identity.js';
+import { PoolManager } from '../../src/pools/manager.js';
+import { holdsKey } from '../../src/pools/snapshot.js';
 import {
   defer,
   failure,
@@ -52,7 +53,7 @@ describe('pools', () => {
     });
     const hosts = new HostDirectory(config, log);
     const credentials = { onChange: () => {}, refresh: async () => {} };
-    const pools = new Pools({ config, hosts, credentials, log, maxPools });
+    const pools = new PoolManager({ config, hosts, credentials, log, maxPools });
     defer(() => pools.close().then(() => hosts.close()));
     const join = (database: string, given = proof('a', 1, 10)) => {
       const resolved = resolveDatabase(config, database);
@@ -65,7 +66,7 @@ describe('pools', () => {
     const { pools, join } = setUp();
     const held = [join('a'), join('a')].map((membership) => {
       membership.leave();
-      return pools.snapshot().pools[0]!.holdsKey;
+      return holdsKey([...pools][0]!);
     });
     expect(held).toEqual([true, false]);
   });
@@ -92,11 +93,11 @@ describe('pools', () => {
     await waitFor(
       () => {
         instant += 20_000;
-        return pools.snapshot().pools.length === 1;
+        return [...pools].length === 1;
       },
       { timeout: Infinity },
     );
-    expect(pools.snapshot().pools[0]!.database).toBe('used');
+    expect([...pools][0]!.database).toBe('used');
   });
 
   test('are bounded, and one without clients makes room', async () => {
@@ -105,8 +106,8 @@ describe('pools', () => {
     expect(() => join('c')).toThrow('too many pools');
     first.leave();
     join('c');
-    await waitFor(() => pools.snapshot().pools.length === 2);
-    expect(pools.snapshot().pools.map(({ database }) => database)).toEqual(['b', 'c']);
+    await waitFor(() => [...pools].length === 2);
+    expect([...pools].map(({ database }) => database)).toEqual(['b', 'c']);
   });
 
   test('that the configuration keeps warm neither make room nor fail for lack of it', () => {
@@ -119,7 +120,7 @@ describe('pools', () => {
     };
     const { pools, join } = setUp(2, { a: warm, b: warm, c: warm });
     expect(() => join('d')).toThrow('too many pools');
-    expect(pools.snapshot().pools.map(({ database }) => database)).toEqual(['a', 'b']);
+    expect([...pools].map(({ database }) => database)).toEqual(['a', 'b']);
   });
 });
 

@@ -1,9 +1,9 @@
 import { beforeEach, expect, test, vi } from 'vitest';
 import { now } from '../../src/base/clock.js';
-import type { Client } from '../../src/client/client.js';
-import { Sweeper } from '../../src/client/sweeper.js';
+import type { Client } from '../../src/clients/client.js';
+import { Sweeper } from '../../src/clients/registry.js';
 
-vi.mock('../../src/base/clock.js', () => ({ now: () => Date.now() }));
+vi.mock('../../src/base/clock.js', () => ({ now: () => Date.now(), eventTime: () => Date.now() }));
 
 beforeEach(() => {
   vi.useFakeTimers({ toFake: ['setInterval', 'clearInterval', 'Date'] });

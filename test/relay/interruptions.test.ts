@@ -108,7 +108,7 @@ test('a pipeline that never runs dry lets a queued client have its turn', async 
   expect(served).toBe(true);
 });
 
-test('settings that cannot be undone one by one do not cost the next client its connection', async () => {
+test('a privileged setting from a SECURITY DEFINER function pins, and is gone for the next client', async () => {
   await postgres.sql(
     `create function raise_depth() returns text language sql security definer
      as $$ select set_config('max_stack_depth', '1MB', false) $$`,
@@ -116,13 +116,12 @@ test('settings that cannot be undone one by one do not cost the next client its 
     login.database,
   );
   const expected = (await (await direct()).query('show max_stack_depth')).rows;
-  const raise = 'select raise_depth(); set enable_sort = off';
-  const present = await via('shared');
-  await (await via('shared')).query(raise);
+  const [present, raiser] = [await via('shared'), await via('shared')];
+  await raiser.query('select raise_depth()');
+  expect((await raiser.query('show max_stack_depth')).rows).toEqual([['1MB']]);
+  expect(await proxy.metric('scrampool_pinned_clients', { reason: 'privileged_setting' })).toBe(1);
+  raiser.destroy();
   expect((await present.query('show max_stack_depth')).rows).toEqual(expected);
-  await (await via('shared')).query(raise);
-  const newcomer = await via('shared', { work_mem: '11MB' });
-  expect((await newcomer.query('show max_stack_depth')).rows).toEqual(expected);
 });
 
 describe('the first LISTEN', () => {

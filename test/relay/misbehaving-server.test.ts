@@ -1,5 +1,14 @@
 import { expect, test } from 'vitest';
-import { frame, int32, msg, postgres, scriptedServer, startProxy, Wire } from '../support/index.js';
+import {
+  frame,
+  int32,
+  msg,
+  postgres,
+  scriptedServer,
+  startProxy,
+  waitFor,
+  Wire,
+} from '../support/index.js';
 
 const text = (value: string) => Buffer.from(value, 'latin1');
 const READY = frame('Z', text('I'));
@@ -19,20 +28,24 @@ const ANSWERS: Record<string, Buffer> = {
   ),
   truncated: frame('T', text('abcdef')).subarray(0, 8),
   'second ready': Buffer.concat([DONE, READY]),
-  'idle chatter': Buffer.concat([
-    DONE,
-    frame('N', 'SNOTICE', 'Mfor the first', ''),
-    frame('A', int32(1), 'c', ''),
-  ]),
   silence: Buffer.alloc(0),
 };
+
+const CHATTER = Buffer.concat([
+  frame('N', 'SNOTICE', 'Mfor the first', ''),
+  frame('A', int32(1), 'c', ''),
+]);
+
+/** The connection that has the Query `held`, which the test itself answers. */
+let holding: Wire | undefined;
 
 const server = await scriptedServer(async (wire) => {
   if ((await wire.readStartup()).body.readInt32BE() !== 3 << 16) return wire.destroy();
   wire.send(frame('R', int32(0)), frame('K', int32(1), int32(2)), READY);
   for (;;) {
     const [sql = ''] = (await wire.read()).strings;
-    wire.send(ANSWERS[sql] ?? DONE);
+    if (sql === 'held') holding = wire;
+    else wire.send(ANSWERS[sql] ?? DONE);
     if (sql === 'truncated') wire.socket.end();
   }
 });
@@ -73,6 +86,13 @@ test.each([
 });
 
 test('what a server says behind its ReadyForQuery does not reach the next client', async () => {
-  await (await Wire.connect(proxy, login)).query('idle chatter');
-  await serves();
+  await proxy.reload({ timeouts: { query: 0 } });
+  const [first, next] = [await Wire.connect(proxy, login), await Wire.connect(proxy, login)];
+  first.send(msg.query('held'));
+  const backend = await waitFor(() => holding);
+  next.send(msg.query('fine'));
+  await waitFor(() => proxy.metric('scrampool_client_connections', { state: 'waiting' }));
+  backend.send(DONE, CHATTER);
+  expect((await first.readUntil()).types).toBe('CZ');
+  expect((await next.readUntil()).types).toBe('CZ');
 });

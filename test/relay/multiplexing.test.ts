@@ -1,212 +1,381 @@
-import { describe, expect, test } from 'vitest';
-import { msg, openConsole, postgres, waitFor, type Wire } from '../support/index.js';
-import { batch, call, run, startScenarios } from './scenario.js';
+// Reads of several clients that share one server connection. Each pool has two servers, and a relay
+// behind the proxy shows where each read was sent, and how often.
 
-const { via, direct, sql, login, proxy } = await startScenarios({
-  multiplexing: true,
-  multiplexing_cancel_after: 0,
+import { describe, expect, test } from 'vitest';
+import {
+  msg,
+  postgres,
+  startProxy,
+  startRelay,
+  uniqueName,
+  waitFor,
+  Wire,
+} from '../support/index.js';
+import { batch, call, run } from './scenario.js';
+
+const login = await postgres.createLogin();
+const owner = await Wire.connect(postgres, login);
+const sql = async (text: string) => {
+  const { error, rows } = await owner.query(text);
+  expect(error).toBeUndefined();
+  return rows;
+};
+const LATER = 'create or replace function later() returns int language sql as';
+await sql(`create table log (n int); create table gate as select 0 as n; create sequence s;
+  create function note() returns void language sql as 'insert into log values (0)';
+  create view noting as select note()::text; ${LATER} 'select 0'`);
+await postgres.sql(
+  `CREATE EXTENSION file_fdw; CREATE SERVER files FOREIGN DATA WRAPPER file_fdw;
+   CREATE FOREIGN TABLE outside (n int) SERVER files OPTIONS (filename '/dev/null');
+   GRANT SELECT ON outside TO PUBLIC`,
+  [],
+  login.database,
+);
+
+const relay = await startRelay(postgres);
+const { host, port } = relay;
+const target = { host, port, dbname: login.database, tls: { mode: 'disable' } };
+const proxy = await startProxy({
+  pool: { size: 2, multiplexing_cancel_after: 0 },
+  databases: {
+    queued: target,
+    eager: { ...target, pool: { multiplexing: true } },
+    never: { ...target, pool: { multiplexing: false } },
+    reset: { ...target, pool: { session_state: 'reset' } },
+  },
 });
-await sql(`create table log (n int);
-  create function act(n int, what text) returns text language plpgsql as $$ begin
-    insert into log values (n);
-    if what = 'fail' then raise 'no';
-    elsif what = 'wait' then perform pg_advisory_xact_lock(77);
-    elsif what = 'sleep' then perform pg_sleep(60);
-    elsif what = 'large' then return repeat('x', 64 << 20);
-    elsif what = 'set' then perform set_config('timezone', 'Asia/Tokyo', false);
-    end if;
-    return n; end $$`);
 
 const multiplexed = () => proxy.metric('scrampool_multiplexed_queries_total');
 const waiting = () => proxy.metric('scrampool_client_connections', { state: 'waiting' });
-const clients = (count: number) => Promise.all(Array.from({ length: count }, () => via('shared')));
-const logged = async (n: number) =>
-  (await (await direct()).query(`select from log where n = ${n}`)).rows.length;
-const blocked = async () =>
-  (
-    await postgres.sql(
-      `select pid from pg_stat_activity where usename = $1 and wait_event = 'advisory'`,
-      [login.user],
-    )
-  )[0]?.pid;
-
-/** Runs the request until it has the standing to be multiplexed. */
-async function earn(wire: Wire, ...request: Buffer[]) {
-  const before = await multiplexed();
-  await waitFor(async () => (await wire.exchange(...request), (await multiplexed()) > before));
-}
-
-let shapes = 0;
-/**
- * Sends one call of `act` for each word, from a client of its own, all in one convoy. The advisory
- * lock is held, so `wait` blocks until `unlock`.
- */
-async function convoy(first: number, ...whats: string[]) {
-  const shape = ++shapes;
-  const act = (n: number, what: string) =>
-    msg.query(`select act(${n}, '${what}') as shape${shape}`);
-  const [holder, ...riders] = await clients(whats.length + 1);
-  const locker = await direct();
-  await locker.query('select pg_advisory_lock(77)');
-  await earn(holder!, act(0, ''));
-  await holder!.query('begin');
-  const before = await multiplexed();
-  // A queued convoy takes riders only briefly, so these go out without a pause between them.
-  for (const [at, wire] of riders.entries()) wire.send(act(first + at, whats[at]!));
-  await waitFor(async () => (await waiting()) === whats.length);
-  await holder!.query('commit');
-  expect((await multiplexed()) - before).toBe(whats.length);
-  return {
-    riders: riders as [Wire, Wire, Wire],
-    act,
-    unlock: () => locker.query('select pg_advisory_unlock(77)'),
-  };
-}
-
-test('each of many clients gets its own replies, in every protocol', async () => {
-  const wires = await clients(12);
-  const requests = [
-    (n: string) => [msg.query(`select ${n}`)],
-    (n: string) => batch(run('select $1::int', n)),
-    (n: string) => batch(call('echo', n)),
-  ];
-  for (const wire of wires) await wire.exchange(...batch(msg.parse('select $1::bigint', 'echo')));
-  for (const request of requests) await earn(wires[0]!, ...request('1'));
-  await Promise.all(
-    wires.map(async (wire, client) => {
-      for (let round = 0; round < 60; round++) {
-        const n = String(client * 1000 + round);
-        expect((await wire.exchange(...requests[round % 3]!(n))).rows).toEqual([[n]]);
-      }
-    }),
+const connect = (database: string, count: number) =>
+  Promise.all(Array.from({ length: count }, () => Wire.connect(proxy, { ...login, database })));
+const blockedPids = async () => {
+  const blocked = `SELECT pid FROM pg_stat_activity WHERE usename = $1 AND wait_event = 'relation'`;
+  return (await postgres.sql(blocked, [login.user])).map(({ pid }) => pid);
+};
+/** For each time that a text went to PostgreSQL, the connection that it took. */
+const linksOf = (text: string) =>
+  relay.links.flatMap((link) =>
+    link.messages.toServer.filter(({ body }) => body.includes(text)).map(() => link),
   );
+
+/** Until the result is called, a read of the table `gate` waits. */
+async function lockGate() {
+  const locker = await Wire.connect(postgres, login);
+  await locker.query('begin; lock gate');
+  return () => locker.query('commit');
+}
+
+/** A pool whose two servers can be taken, so that the requests of its readers queue. */
+async function crowdedPool(database: string, readerCount = 3) {
+  const [first, second, ...readers] = (await connect(database, 2 + readerCount)) as Wire[];
+  const freeSecond = () => second!.query('commit');
+
+  /** Queues a request of each reader, and then frees one server. */
+  async function queueUp(requests: Buffer[][], whileQueued?: () => Promise<unknown>) {
+    await first!.query('begin');
+    await second!.query('begin');
+    for (const [at, request] of requests.entries()) readers[at]!.send(...request);
+    await waitFor(async () => (await waiting()) === requests.length);
+    await whileQueued?.();
+    await first!.query('commit');
+  }
+
+  /** The same, to the end of every reply. Also tells how many of the requests were multiplexed. */
+  async function runQueued(requests: Buffer[][]) {
+    const before = await multiplexed();
+    await queueUp(requests);
+    const replies = await Promise.all(requests.map((_, at) => readers[at]!.readUntil()));
+    await freeSecond();
+    return { replies, shared: (await multiplexed()) - before };
+  }
+
+  /** A query shares a server only once it has been seen to be quick. */
+  function warmUp(requests: Buffer[][]) {
+    return waitFor(async () => (await runQueued(requests)).shared === requests.length);
+  }
+
+  return { readers: readers as [Wire, Wire, Wire], queueUp, runQueued, warmUp, freeSecond };
+}
+
+/** Each has a quick form of the same shape, with which it is warmed up. */
+const READS = {
+  quick: ['0', '0'],
+  locked: ['(select n from gate)', '(select n from gate)'],
+  failing: ['1 / 1', '1 / 0'],
+  large: ["repeat('x', 1)", `repeat('x', ${24 << 20})`],
+  redefined: ['later()', 'later()'],
+} as const;
+
+/**
+ * Sends these reads, each from a client of its own, to one server in one group. The other server is
+ * taken until `freeSecond`. The first column of a read's row is its place in the group.
+ */
+async function share(
+  database: string,
+  kinds: (keyof typeof READS)[],
+  whileQueued?: () => Promise<unknown>,
+) {
+  const pool = await crowdedPool(database);
+  const name = uniqueName('read');
+  const texts = (form: 0 | 1) =>
+    kinds.map((kind, at) => `select ${at}, ${READS[kind][form]} as ${name}`);
+  const requests = (form: 0 | 1) => texts(form).map((text) => [msg.query(text)]);
+  await pool.warmUp(requests(0));
+  const unlock = await lockGate();
+  relay.clear();
+  await pool.queueUp(requests(1), whileQueued);
+  const links = (at: number) => linksOf(texts(1)[at]!);
+  return { ...pool, unlock, links };
+}
+
+/** Waits until all the reads of a group have gone to one server. */
+function untilSent(links: (at: number) => unknown[], count = 3) {
+  const together = () => Array.from({ length: count }, (_, at) => links(at).includes(links(0)[0]));
+  return waitFor(() => links(0).length > 0 && together().every(Boolean));
+}
+
+/** The client gets its own row, once. */
+async function expectRow(wire: Wire, place: number) {
+  const replies = await wire.readUntil();
+  expect([replies.error?.M, replies.types, replies.rows[0]?.[0]]).toEqual([
+    undefined,
+    'TDCZ',
+    `${place}`,
+  ]);
+  expect((await wire.query("select 'next'")).rows).toEqual([['next']]);
+}
+
+describe.each(['queued', 'eager'])('in the %s mode', (database) => {
+  test('each of many clients gets its own replies, in every protocol', async () => {
+    const { readers, warmUp } = await crowdedPool(database, 12);
+    const requests = [
+      (n: string) => [msg.query(`select ${n}`)],
+      (n: string) => batch(run('select $1::int', n)),
+      (n: string) => batch(call('echo', n)),
+    ];
+    for (const wire of readers)
+      await wire.exchange(...batch(msg.parse('select $1::bigint', 'echo')));
+    await warmUp(requests.map((request) => request('1')));
+    await Promise.all(
+      readers.map(async (wire, client) => {
+        for (let round = 0; round < 60; round++) {
+          const n = String(client * 1000 + round);
+          expect((await wire.exchange(...requests[round % 3]!(n))).rows).toEqual([[n]]);
+        }
+      }),
+    );
+  });
+
+  test("one read's error changes nothing for the next", async () => {
+    const { readers, links } = await share(database, ['quick', 'failing', 'quick']);
+    await untilSent(links);
+    await expectRow(readers[0], 0);
+    expect(await readers[1].readUntil()).toMatchObject({ error: { C: '22012' }, status: 'I' });
+    await expectRow(readers[2], 2);
+  });
+
+  test('the reads behind a locked one run elsewhere, and it is left to finish', async () => {
+    const { readers, links, freeSecond, unlock } = await share(database, [
+      'locked',
+      'quick',
+      'quick',
+    ]);
+    await untilSent(links);
+    await freeSecond();
+    await expectRow(readers[1], 1);
+    await expectRow(readers[2], 2);
+    expect(await blockedPids()).toHaveLength(1);
+    await unlock();
+    await expectRow(readers[0], 0);
+    expect(links(0)).toHaveLength(1);
+    // Their first runs have now been answered too, and must have been dropped.
+    for (const wire of readers) expect((await wire.query('select 7')).rows).toEqual([['7']]);
+  });
 });
 
-describe('takes a server of its own', () => {
-  test.each([
-    ['a write', [msg.query('insert into log values (0)')]],
-    ['two statements', [msg.query('select 1; select 2')]],
-    ['a locking read', [msg.query('select from log where false for update')]],
-    ['a marked read', [msg.query("select set_config('app.tenant', 'a', true)")]],
-    ['two reads in one batch', batch(run('select 1'), run('select 1'))],
-    ['a slow read', [msg.query('select pg_sleep(0.03)')]],
-    ['a large read', [msg.query("select repeat('x', 100000)")]],
-  ])('%s', async (_name, request) => {
-    const [wire, before] = [await via('shared'), await multiplexed()];
-    for (let n = 0; n < 8; n++) expect((await wire.exchange(...request)).error).toBeUndefined();
+describe('on a shared server', () => {
+  test('a cancel request stops the first read at once, and no other', async () => {
+    const { readers, links } = await share('queued', ['locked', 'quick', 'quick']);
+    await untilSent(links);
+    await waitFor(async () => (await blockedPids()).length);
+    await readers[0].cancel(proxy);
+    expect(await readers[0].readUntil()).toMatchObject({ error: { C: '57014' }, status: 'I' });
+    await expectRow(readers[1], 1);
+    await expectRow(readers[2], 2);
+  });
+
+  test('a cancel request stops a read behind the first at once, and no other', async () => {
+    const { readers, links, unlock } = await share('queued', ['locked', 'quick', 'quick']);
+    await untilSent(links);
+    await readers[1].cancel(proxy);
+    expect(await readers[1].readUntil()).toMatchObject({ types: 'EZ', error: { C: '57014' } });
+    await unlock();
+    await expectRow(readers[0], 0);
+    await expectRow(readers[2], 2);
+    expect((await readers[1].query('select 7')).rows).toEqual([['7']]);
+  });
+
+  test('a cancel request that comes late spares the next read, though its result is large', async () => {
+    const { readers, links, unlock } = await share('queued', ['locked', 'large']);
+    readers[1].socket.pause();
+    await untilSent(links, 2);
+    await waitFor(async () => (await blockedPids()).length);
+    const linksBefore = relay.links.length;
+    relay.mode = 'stall';
+    const cancelled = readers[0].cancel(proxy);
+    await waitFor(() => relay.links.length > linksBefore);
+    await unlock();
+    expect((await readers[0].readUntil()).rows).toEqual([['0', '0']]);
+    await waitFor(async () => readers[1].socket.readableLength > 0 || (await waiting()) === 1);
+    relay.resume();
+    await cancelled;
+    readers[1].socket.resume();
+    await expectRow(readers[1], 1);
+  });
+
+  test('the death of the server disconnects nobody behind the first read', async () => {
+    const { readers, links } = await share('queued', ['locked', 'quick', 'quick']);
+    await untilSent(links);
+    await postgres.sql('SELECT pg_terminate_backend($1)', [
+      await waitFor(async () => (await blockedPids())[0]),
+    ]);
+    expect(await readers[0].readToEnd()).toMatchObject({ rows: [], error: { C: '57P01' } });
+    await expectRow(readers[1], 1);
+    await expectRow(readers[2], 2);
+  });
+
+  test('a client that is slow to read a large result keeps it, and holds up nobody', async () => {
+    const { readers, links, freeSecond } = await share('queued', ['large', 'quick', 'quick']);
+    readers[0].socket.pause();
+    await untilSent(links);
+    await freeSecond();
+    await expectRow(readers[1], 1);
+    await expectRow(readers[2], 2);
+    readers[0].socket.resume();
+    expect((await readers[0].readUntil()).rows[0]![1]!.length).toBe(24 << 20);
+  });
+
+  test('clients that vanish do not harm their neighbour', async () => {
+    const { readers, links } = await share('queued', ['locked', 'quick', 'quick']);
+    await untilSent(links);
+    readers[0].destroy();
+    readers[1].destroy();
+    await expectRow(readers[2], 2);
+  });
+
+  test('a read whose function has just been made to write is not sent again', async () => {
+    // The proxy may notice the change before it sends the reads. That try shows nothing.
+    await waitFor(async () => {
+      const changer = await Wire.connect(proxy, { ...login, database: 'queued' });
+      await changer.query(`truncate log; ${LATER} 'select 0'`);
+      const { readers, links, freeSecond, unlock } = await share(
+        'queued',
+        ['locked', 'redefined'],
+        () => sql(`${LATER} 'insert into log values (1) returning n'`),
+      );
+      await waitFor(async () => (await blockedPids()).length);
+      const wasShared = links(1).includes(links(0)[0]!);
+      await freeSecond();
+      // The second server passes the queued read on its way to this client.
+      await changer.query('select pg_sleep(0.1)');
+      await unlock();
+      await expectRow(readers[0], 0);
+      await expectRow(readers[1], 1);
+      expect(links(1)).toHaveLength(1);
+      expect(await sql('select count(*) from log')).toEqual([['1']]);
+      return wasShared;
+    });
+  });
+
+  test('a read finds the settings of its own client', async () => {
+    const { readers, runQueued } = await crowdedPool('queued', 6);
+    const requests = readers.map(() => [msg.query("select current_setting('app.tenant')")]);
+    for (const wire of readers) await wire.query('set app.tenant = 0');
+    await waitFor(async () => (await runQueued(requests)).shared > 0);
+    for (const [n, wire] of readers.entries()) await wire.query(`set app.tenant = ${n % 2}`);
+    for (let round = 0; round < 3; round++) {
+      const { replies } = await runQueued(requests);
+      expect(replies.map(({ rows }) => rows[0]![0]).join('')).toBe('010101');
+    }
+  });
+});
+
+describe('by default, a read that can have a server to itself', () => {
+  test('is not multiplexed', async () => {
+    const { readers, warmUp } = await crowdedPool('queued');
+    await warmUp(readers.map(() => [msg.query('select 1')]));
+    const before = await multiplexed();
+    for (let round = 0; round < 10; round++) {
+      await Promise.all(readers.slice(1).map((wire) => wire.query('select 1')));
+    }
     expect(await multiplexed()).toBe(before);
   });
 
+  test('runs beside the other', async () => {
+    const { readers, warmUp } = await crowdedPool('queued', 2);
+    const read = msg.query('select n as beside from gate');
+    await warmUp([[read], [read]]);
+    const unlock = await lockGate();
+    relay.clear();
+    const replies = Promise.all(readers.map((wire) => wire.exchange(read)));
+    await waitFor(async () => (await blockedPids()).length === 2);
+    await unlock();
+    expect((await replies).map(({ rows }) => rows)).toEqual([[['0']], [['0']]]);
+    expect(linksOf('as beside')).toHaveLength(2);
+  });
+});
+
+test('with `true`, reads are multiplexed though servers are idle', async () => {
+  const [wires, before] = [await connect('eager', 2), await multiplexed()];
+  await waitFor(async () => {
+    await Promise.all(wires.map((wire) => wire.query('select 1')));
+    return (await multiplexed()) > before;
+  });
+});
+
+describe('takes a server of its own:', () => {
+  /** More than a harmless read needs to be trusted. */
+  const ROUNDS = 3;
+
+  async function expectUnshared(database: string, request: Buffer[]) {
+    const { readers, runQueued } = await crowdedPool(database);
+    for (let round = 0; round < ROUNDS; round++) {
+      const { replies, shared } = await runQueued(readers.map(() => request));
+      expect(replies.map(({ error }) => error?.M)).toEqual([undefined, undefined, undefined]);
+      expect(shared).toBe(0);
+    }
+  }
+
+  test.each([
+    ['a write', 'insert into log values (0)'],
+    ['a write in a WITH', 'with w as (insert into log values (0)) select 1'],
+    ['a read whose function writes', 'select note()'],
+    ['a read whose view writes', 'select * from noting'],
+    ['a read of a foreign table', 'select * from outside'],
+    ['a read that draws from a sequence', "select nextval('s')"],
+    ['a read that notifies', "select pg_notify('channel', '')"],
+    ['a built-in function that is not known to be pure', 'select lo_create(0)'],
+    ['a read that changes a setting', "select set_config('app.tenant', 'a', true)"],
+    ['a locking read', 'select from log where false for update'],
+    ['two statements', 'select 1; select 2'],
+  ])('%s', (_, text) => expectUnshared('eager', [msg.query(text)]));
+
+  test('two reads in one batch', () =>
+    expectUnshared('eager', batch(run('select 1'), run('select 1'))));
+
+  test('any read with `false`', () => expectUnshared('never', [msg.query('select 1')]));
+
+  test('any read with `session_state: reset`', () =>
+    expectUnshared('reset', [msg.query('select 1')]));
+
   test.each(['begin', 'create temp table t ()'])('a read after %s', async (statement) => {
-    const wire = await via('shared');
-    await earn(wire, msg.query('select 1'));
+    const [wire] = (await connect('eager', 1)) as [Wire];
+    const start = await multiplexed();
+    await waitFor(async () => (await wire.query('select 1'), (await multiplexed()) > start));
     await wire.query(statement);
     const before = await multiplexed();
     await wire.query('select 1');
     expect(await multiplexed()).toBe(before);
   });
-
-  test("a read whose settings are not the server's", async () => {
-    const wires = await clients(6);
-    const read = msg.query("select current_setting('app.tenant')");
-    for (const [n, wire] of wires.entries()) await wire.query(`set app.tenant = ${n % 2}`);
-    await earn(wires[0]!, read);
-    for (let round = 0; round < 10; round++) {
-      const answers = await Promise.all(wires.map((wire) => wire.exchange(read)));
-      expect(answers.map(({ rows }) => rows[0]![0]).join('')).toBe('010101');
-    }
-  });
-});
-
-test("one's error changes nothing for the next", async () => {
-  const { riders } = await convoy(10, '', 'fail', '');
-  const answers = await Promise.all(riders.map((wire) => wire.readUntil()));
-  expect(answers.map(({ rows, error }) => error?.C ?? rows[0]![0])).toEqual(['10', 'P0001', '12']);
-  expect([await logged(10), await logged(11), await logged(12)]).toEqual([1, 0, 1]);
-});
-
-test('a client that vanishes does not harm its neighbours', async () => {
-  const { riders, unlock } = await convoy(20, 'wait', '', '');
-  riders[0].destroy();
-  riders[1].destroy();
-  await waitFor(
-    async () => (await proxy.metric('scrampool_client_connections', { state: 'active' })) === 1,
-  );
-  await unlock();
-  expect((await riders[2].readUntil()).rows).toEqual([['22']]);
-});
-
-test('a client that does not read is dropped, and holds up nobody', async () => {
-  const { riders, unlock } = await convoy(30, 'wait', 'large', '');
-  riders[1].socket.pause();
-  await unlock();
-  expect((await riders[2].readUntil()).rows).toEqual([['32']]);
-  await proxy.waitForLog('does not read');
-});
-
-test('a cancel request waits until it cannot hit a neighbour', async () => {
-  await proxy.reload({ admin: { stats_users: [login.user], auth_database: 'shared' } });
-  const watcher = await openConsole(proxy, { ...login, database: 'scrampool' });
-  const { riders, unlock } = await convoy(40, 'wait', '');
-  await waitFor(blocked);
-  for (const wire of riders) await wire.cancel(proxy);
-  expect(await blocked()).toBeDefined();
-  expect(await watcher.show('pools', { cl_waiting_cancel_req: 2 })).toHaveLength(1);
-  await unlock();
-  expect((await riders[0].readUntil()).rows).toEqual([['40']]);
-});
-
-test('a cancel request that had to wait is delivered when its read is the last one left', async () => {
-  const { riders, unlock } = await convoy(47, 'wait', 'sleep');
-  await waitFor(blocked);
-  await riders[1].cancel(proxy);
-  await unlock();
-  expect((await riders[0].readUntil()).rows).toEqual([['47']]);
-  expect(await riders[1].readUntil()).toMatchObject({ error: { C: '57014' }, status: 'I' });
-  expect([await logged(47), await logged(48)]).toEqual([1, 0]);
-});
-
-test('nobody joins a read that is under way', async () => {
-  const newcomer = await via('shared');
-  const { riders, act, unlock } = await convoy(43, 'wait');
-  await waitFor(blocked);
-  const before = await multiplexed();
-  newcomer.send(act(44, ''));
-  await waitFor(async () => (await waiting()) === 1);
-  expect(await multiplexed()).toBe(before);
-  await unlock();
-  expect((await riders[0].readUntil()).rows).toEqual([['43']]);
-  expect((await newcomer.readUntil()).rows).toEqual([['44']]);
-});
-
-test('the last one left can be cancelled', async () => {
-  const { riders } = await convoy(45, '', 'wait');
-  await riders[0].readUntil();
-  await waitFor(blocked);
-  await riders[1].cancel(proxy);
-  expect((await riders[1].readUntil()).error?.C).toBe('57014');
-});
-
-test('if the server dies, all who were on it get an error, and nothing is sent again', async () => {
-  const { riders, unlock } = await convoy(50, 'wait', '');
-  await postgres.sql('select pg_terminate_backend($1)', [await waitFor(blocked)]);
-  await unlock();
-  for (const wire of riders) expect((await wire.readToEnd()).error?.S).toBe('FATAL');
-  expect([await logged(50), await logged(51)]).toEqual([0, 0]);
-});
-
-test('a read that changes a reported setting shows nobody a result made under it', async () => {
-  const { riders } = await convoy(60, 'set', '');
-  expect(await riders[1].readToEnd()).toMatchObject({ types: 'E', error: { S: 'FATAL' } });
-  expect((await (await via('shared')).query('show timezone')).rows).not.toEqual([['Asia/Tokyo']]);
-});
-
-test('a slow read is cancelled for those behind it, and its shape loses its standing', async () => {
-  await proxy.reload({ pool: { multiplexing_cancel_after: '300ms' } });
-  const { riders, act } = await convoy(70, 'wait', '');
-  expect((await riders[0].readUntil()).error?.C).toBe('57014');
-  expect((await riders[1].readUntil()).rows).toEqual([['71']]);
-  const before = await multiplexed();
-  await riders[1].exchange(act(0, ''));
-  expect(await multiplexed()).toBe(before);
 });

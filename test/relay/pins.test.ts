@@ -6,7 +6,7 @@ const { compare, via, sql, pinned, login, proxy } = await startScenarios({
   stateful_functions: ['enter'],
 });
 await sql(`create function enter(t text) returns text language sql as $$ select set_config('app.tenant', t, false) $$;
-  create function hide(t text) returns text language sql as $$ select enter(t) $$;
+  create function hide(t text) returns text language sql as $$ select set_config('app.tenant', t, false) $$;
   create ${PG_MAJOR >= 11 ? 'procedure lock_up()' : 'function lock_up() returns void'} language sql as $$ select pg_advisory_lock(9) $$`);
 const unpinned = () => waitFor(async () => (await pinned()) === 0);
 
@@ -53,14 +53,6 @@ test('what ends with its transaction, or is only text, pins nothing', () =>
     'do $$ begin perform 1; end $$',
   ]));
 
-test('a server with a random seed is not used again', async () => {
-  const wire = await via('shared');
-  const [[pid]] = (await wire.query('select pg_backend_pid(), setseed(0.5)')).rows as [[string]];
-  expect(await pinned('random_seed')).toBe(1);
-  wire.destroy();
-  expect((await (await via('shared')).query('select pg_backend_pid()')).rows).not.toEqual([[pid]]);
-});
-
 test('temp_buffers can be set though an earlier client used a temporary table', async () => {
   await (await via('shared')).query('create temp table t as select 1; drop table t');
   await compare(["set temp_buffers = '2MB'", 'show temp_buffers']);
@@ -84,7 +76,7 @@ describe('session_state', () => {
     ).toBeUndefined();
   });
 
-  test('reset loses state that a function hides, rather than show it', async () => {
+  test('reset keeps with its client what a function has set', async () => {
     await proxy.reload({ pool: { session_state: 'reset' } });
     const [one, two] = [await via('shared'), await via('shared')];
     await one.query("set work_mem = '3MB'");
@@ -92,7 +84,7 @@ describe('session_state', () => {
     expect(
       (await two.query("select nullif(current_setting('app.tenant', true), '')")).rows,
     ).toEqual([[null]]);
-    expect((await one.query('show work_mem')).rows).toEqual([['3MB']]);
+    expect((await one.query('show work_mem; show app.tenant')).rows).toEqual([['3MB'], ['secret']]);
     await proxy.reload({ pool: { session_state: 'preserve' } });
   });
 });

@@ -1,4 +1,4 @@
-// Statements that lock a sequence run as they do directly, whatever guards `currval` and `lastval`.
+// Statements that lock a sequence run as they do directly, whatever is done for `currval` and `lastval`.
 
 import { expect, test } from 'vitest';
 import { PG_MAJOR, postgres, type Wire } from '../support/index.js';
@@ -44,7 +44,7 @@ test.each([
   ['create table made (id serial)', 'select lastval()'],
   ["select setval('a_id_seq', 9, false)", 'select lastval()'],
   ['alter sequence a_id_seq cache 1', "select currval('a_id_seq')"],
-])("when %s has to go unguarded, %s still gives no other's value", async (statement, question) => {
+])("after %s, %s gives no other's value", async (statement, question) => {
   const own = await startScenarios();
   await own.sql('create table a (id serial)');
   const [one, two] = [await own.via('shared'), await own.via('shared')];

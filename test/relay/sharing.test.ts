@@ -130,7 +130,7 @@ test(
       (await wire.exchange(...batch(run('select length($1)', 'y'.repeat(20 * MB))))).rows,
     ).toEqual([[`${20 * MB}`]]);
     if (process.platform === 'linux') expect(peak() - before).toBeLessThan(120 * MB);
-    expect((await (await via('shared')).query('show app.tenant')).rows).toEqual([['']]);
+    expect((await (await via('shared')).query('show app.tenant')).error?.C).toBe('42704');
     expect((await wire.query('show app.tenant')).rows).toEqual([['late']]);
   },
 );

@@ -3,11 +3,15 @@ import { startPostgres, startProxy, waitFor, Wire } from '../support/index.js';
 
 const primary = await startPostgres();
 const login = await primary.createLogin();
+const others = [await primary.createRole(), await primary.createRole()];
 await primary.installLookup();
 const standby = await startPostgres({ standbyOf: primary });
 const databases = { '*': { host: standby.host, port: standby.port } };
 const pool = { size: 1, multiplexing: true };
-const proxy = await startProxy({ databases, pool }, { server: primary });
+const proxy = await startProxy(
+  { databases, pool, auth: { cache: { ttl: 0 } } },
+  { server: primary },
+);
 
 test('on a standby LISTEN fails as it does directly, and pins nobody', async () => {
   const play = async (wire: Wire) => {
@@ -24,13 +28,20 @@ test('on a standby LISTEN fails as it does directly, and pins nobody', async () 
   expect(await proxy.metric('scrampool_pinned_clients')).toBe(0);
 });
 
-test('a promotion does not disconnect a client whose reads are multiplexed', async () => {
+test('a promotion shows at the next login, and disconnects no multiplexed client', async () => {
   const [pooled, direct] = [await Wire.connect(proxy, login), await Wire.connect(standby, login)];
   await waitFor(async () => {
     await pooled.query('select 1');
     return (await proxy.metric('scrampool_multiplexed_queries_total')) > 0;
   });
+  const [idle, busy] = others.map((role) => ({ ...login, ...role }));
+  await Wire.connect(proxy, idle!);
+  await (await Wire.connect(proxy, busy!)).query('begin');
   await standby.promote();
+  for (const each of [idle!, busy!]) {
+    const { parameters } = await Wire.connect(standby, each);
+    expect((await Wire.connect(proxy, each)).parameters).toEqual(parameters);
+  }
   const play = async (wire: Wire) => [
     (await wire.query('select 1')).rows,
     (await wire.query('select 1')).rows,

@@ -2,7 +2,7 @@ import { expect, test } from 'vitest';
 import { msg } from '../support/index.js';
 import { batch, call, run, startScenarios } from './scenario.js';
 
-const { compare, sql, via } = await startScenarios({ max_prepared_statements: 5 });
+const { compare, sql, via, proxy } = await startScenarios({ max_prepared_statements: 5 });
 const { parse, describe, close, bind, execute } = msg;
 
 test('named statements: use, describe, duplicate, unknown, close', () =>
@@ -16,6 +16,19 @@ test('named statements: use, describe, duplicate, unknown, close', () =>
     batch(close('S', 'a'), parse('select 3', 'a'), call('a')),
     batch(close('S', 'a'), close('S', 'never')),
     batch(call('a')),
+  ]));
+
+test('a prepared FETCH returns whatever its cursor does by then', () =>
+  compare([
+    'begin; declare c cursor for select 1',
+    batch(parse('fetch all from c', 'f'), call('f')),
+    'commit',
+    "begin; declare c cursor for select 'a', 'b'",
+    batch(call('f')),
+    'commit',
+    "begin; declare c cursor for select 'a', 'b', 'c'",
+    batch(describe('S', 'f'), call('f')),
+    'commit',
   ]));
 
 test('a statement that is an EXECUTE follows the statement that it names', () =>
@@ -122,14 +135,13 @@ test('after a migration an old statement fails without running, and a new one wo
     { setUp: 'drop table if exists m; create table m (a int)' },
   ));
 
-test('a function that deallocates everything costs one error, not the server', async () => {
+test('a function that deallocates everything does not affect another client', async () => {
   await sql(
-    `create function wipe() returns void language plpgsql as $$ begin execute 'deallocate all'; end $$`,
+    `create function wipe() returns void language plpgsql as $$ declare s text := 'deallocate all'; begin execute s; end $$`,
   );
   const wire = await via('shared');
   await wire.exchange(...batch(parse('select 1', 's')));
   await (await via('shared')).query('select wipe()');
-  expect((await wire.exchange(...batch(call('s')))).error?.C).toBe('26000');
   expect((await wire.exchange(...batch(call('s')))).rows).toEqual([['1']]);
 });
 
@@ -161,7 +173,7 @@ test('names are private, equal statements are shared, and a server keeps a bound
     ['1'],
   ]);
   const onServer = async () =>
-    (await a.query('select name from pg_prepared_statements')).rows.flat();
+    (await a.query('select name from pg_prepared_statement()')).rows.flat();
   const names = await onServer();
   expect(names).toHaveLength(2);
   expect((await b.exchange(...batch(call(names[0]!)))).error?.C).toBe('26000');
@@ -172,6 +184,7 @@ test('names are private, equal statements are shared, and a server keeps a bound
 });
 
 test('past the bound on statements a client gets an error and keeps its session', async () => {
+  await proxy.reload({ memory_budget: '1GB' });
   const wire = await via('shared');
   const text = (n: number) => `select ${n} /* ${'x'.repeat(15 << 20)} */`;
   const codes = [];
@@ -193,7 +206,7 @@ test('no client can replace or run a shared statement by its name', async () => 
   const [owner, other] = [await via('shared'), await via('shared')];
   await owner.query('deallocate all');
   await owner.exchange(...batch(parse("select 'mine'", 's')));
-  const name = (await other.query('select name from pg_prepared_statements')).rows[0]![0]!;
+  const name = (await other.query('select name from pg_prepared_statement()')).rows[0]![0]!;
   expect((await other.query(`execute ${name}`)).error?.C).toBe('26000');
   expect((await other.exchange(...batch(parse("select 'theirs'", name)))).error?.C).toBe('42939');
   expect((await other.query(`prepare ${name}0 as select 1`)).error?.C).toBe('42939');

@@ -1,9 +1,8 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import { Refusal } from '../../src/base/refusal.js';
-import { connectDriver } from '../../src/server/driver.js';
+import { PgError } from '../../src/base/errors.js';
+import { connectDriver, ReplyGuard } from '../../src/server/driver.js';
 import { ServerFailure } from '../../src/server/failure.js';
-import { ReplyGuard } from '../../src/server/reply-guard.js';
 import {
   failure,
   frame,
@@ -163,7 +162,15 @@ test('through the proxy, each of these and silence is logged, and fails no other
     force_user: LOGIN.user,
     password: LOGIN.password,
   });
-  const databases: Record<string, object> = { sound: await entryFor(sends(OK, ...GREETING)) };
+  const sound = async (wire: Wire) => {
+    wire.send(OK, ...GREETING);
+    // The proxy has questions for each new server, and can do without the answers.
+    for (;;) {
+      const { type } = await wire.read();
+      if (type === 'Q') wire.send(frame('E', 'SERROR', 'C42501', 'Mno', ''), READY);
+    }
+  };
+  const databases: Record<string, object> = { sound: await entryFor(sound) };
   for (const [name, script] of cases) databases[name] = await entryFor(script);
   databases.silence = { ...databases.silence, timeouts: { server_connect: '200ms' } };
   const proxy = await startProxy({ databases, auth: { query: null, method: 'trust' } });
@@ -258,7 +265,7 @@ test('the replies that reach pg do not depend on how they were split', () => {
     try {
       for (const chunk of chunks) for (const reply of guard.take(chunk)) outcome.push(reply);
     } catch (error) {
-      expect(error).toBeInstanceOf(Refusal);
+      expect(error).toBeInstanceOf(PgError);
       outcome.push('refused');
     }
     return outcome;

@@ -4,20 +4,18 @@ import { describe, expect, test } from 'vitest';
 import { LinkReader } from '../../src/net/reader.js';
 import { parseError } from '../../src/protocol/replies.js';
 import { deriveKeys, formatKeys, parseVerifier } from '../../src/scram/index.js';
-import { keysOfPassword } from '../../src/server/derived-keys.js';
 import { connectDriver } from '../../src/server/driver.js';
 import { directEndpoint } from '../../src/server/endpoint.js';
-import { loadSecret } from '../../src/server/secret.js';
+import { KeyDerivations, loadSecret } from '../../src/server/secret.js';
 import {
   defer,
   failure,
   freePort,
-  PG_MAJOR,
   listen,
-  type Login,
   makeAuthority,
   makeCertificate,
   msg,
+  PG_MAJOR,
   postgres,
   psql,
   scalar,
@@ -25,8 +23,9 @@ import {
   startRelay,
   tempDir,
   waitFor,
+  type Login,
 } from '../support/index.js';
-import { type Changes, open, optionsFor, refusal } from './opening.js';
+import { open, optionsFor, refusal, type Changes } from './opening.js';
 
 const authority = makeAuthority();
 const stranger = makeAuthority();
@@ -98,10 +97,11 @@ describe('logging in', () => {
 
   test('PBKDF2 runs once for a password and a salt', async () => {
     const salting = { iterations: 4096, salt: Buffer.alloc(16) };
-    const keys = await keysOfPassword('one', salting);
-    expect(await keysOfPassword('one', { ...salting })).toBe(keys);
-    expect(await keysOfPassword('two', salting)).not.toEqual(keys);
-    expect(await keysOfPassword('one', { ...salting, iterations: 4097 })).not.toEqual(keys);
+    const derivations = new KeyDerivations(60_000);
+    const keys = await derivations.keysOf('one', salting);
+    expect(await derivations.keysOf('one', { ...salting })).toBe(keys);
+    expect(await derivations.keysOf('two', salting)).not.toEqual(keys);
+    expect(await derivations.keysOf('one', { ...salting, iterations: 4097 })).not.toEqual(keys);
   });
 
   test('with MD5, from a hash or a password', async () => {
@@ -147,7 +147,7 @@ describe('logging in', () => {
   });
 
   test("tries each of a name's addresses, and keeps hosts out of the client's message", async () => {
-    const addresses = [tempDir().path, server.host];
+    const addresses = ['127.0.0.2', server.host];
     const endpoint = { ...directEndpoint('db.test', server.port), addresses };
     await open(server, app, { endpoint });
     expect(await failure(open({ ...server, port: await freePort() }, app))).toMatchObject({

@@ -1,8 +1,8 @@
 import type { ServerTls } from '../../src/config/model.js';
+import { openBackend, type OpenOptions } from '../../src/server/connect.js';
 import { directEndpoint } from '../../src/server/endpoint.js';
 import type { ServerFailure } from '../../src/server/failure.js';
-import { openBackend, type OpenOptions } from '../../src/server/open.js';
-import { type Address, defer, failure, type Login } from '../support/index.js';
+import { defer, failure, type Address, type Login } from '../support/index.js';
 
 export type Changes = Partial<Omit<OpenOptions, 'tls'>> & { tls?: Partial<ServerTls> };
 

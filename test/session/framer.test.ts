@@ -1,9 +1,9 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import { Refusal } from '../../src/base/refusal.js';
+import { PgError } from '../../src/base/errors.js';
 import { Framer } from '../../src/protocol/framer.js';
 import { requestHeadSize } from '../../src/protocol/requests.js';
-import { loneRequestAt } from '../../src/session/lone-read.js';
+import { isLoneRequest } from '../../src/relay/multiplex/read.js';
 import { frame, fuzz, msg, splitAt } from '../support/index.js';
 
 /** Returns the messages as the sink saw them. It stalls once wherever `stalls` says. */
@@ -25,7 +25,7 @@ function cut(chunks: Buffer[], stalls: boolean[] = []) {
     }
     while (framer.stalled) framer.resume();
   } catch (thrown) {
-    if (!(thrown instanceof Refusal)) throw thrown;
+    if (!(thrown instanceof PgError)) throw thrown;
     error = thrown.message;
   }
   return { messages: seen.map((parts) => Buffer.concat(parts)), error };
@@ -75,8 +75,8 @@ test('no part of a request is taken for a whole one', () =>
         msg.execute(),
         msg.sync(),
       ]);
-      expect(loneRequestAt(whole, 0, whole.length)).toBe(name);
-      expect(loneRequestAt(whole, 0, missing % whole.length)).toBeUndefined();
+      expect(isLoneRequest(whole, 0, whole.length)).toBe(true);
+      expect(isLoneRequest(whole, 0, missing % whole.length)).toBe(false);
     }),
     fuzz(),
   ));

@@ -1,6 +1,19 @@
 import { frame, Inbox, int16, int32, type Message } from '../support/messages.js';
+import { clientOf } from './workload.js';
 
 class SqlError extends Error {}
+
+/** What the backends of one host have in common. */
+export interface ModelDatabase {
+  /** The committed INSERTs. */
+  readonly table: string[];
+  /** Each statement that ran on a backend which held another client's lock or uncommitted row. */
+  readonly leaks: string[];
+}
+
+/** Runs up to a semicolon outside quotes. */
+const STATEMENT = /(?:E'(?:[^'\\]|\\.|'')*'|'[^']*'|\$(\w*)\$.*?\$\1\$|[^;])+/gs;
+const BUILT_IN_FUNCTIONS = ['pg_advisory_lock', 'pg_advisory_unlock_all'];
 
 /**
  * As much of a PostgreSQL backend as the protocol's documentation gives for transactions, batches
@@ -8,20 +21,31 @@ class SqlError extends Error {}
  */
 export class ModelBackend {
   readonly inbox = new Inbox();
-  application = '';
-  locked = false;
+  /** Every message that it has read, for the report of a failure. */
+  readonly received: Message[] = [];
+  /** The statement that took its advisory lock. */
+  lock: string | undefined;
   status = 'I';
+  /** It has run a client's statement. A connection that only checks a login is outside `pool.size`. */
+  servedClient = false;
   /** PostgreSQL forgets a cancel request whenever it reads a message, so it hits one at most. */
   private cancelled = false;
   private skipping = false;
   private uncommitted: string[] = [];
   private readonly statements = new Map<string, string>();
   private portal: string | undefined;
+  /** Its `application_name` now, as of the last commit, and as last reported. */
+  private application: string;
+  private committedApplication: string;
+  private reportedApplication: string;
 
   constructor(
-    private readonly table: string[],
+    private readonly database: ModelDatabase,
     private readonly reply: (bytes: Buffer) => void,
-  ) {}
+    application = '',
+  ) {
+    this.application = this.committedApplication = this.reportedApplication = application;
+  }
 
   get atRest() {
     return this.status === 'I' && this.uncommitted.length === 0 && !this.skipping;
@@ -35,6 +59,7 @@ export class ModelBackend {
   step() {
     const message = this.inbox.takeMessage();
     if (!message) return false;
+    this.received.push(message);
     const { cancelled } = this;
     this.cancelled = false;
     if (message.type === 'S') this.skipping = false;
@@ -47,12 +72,13 @@ export class ModelBackend {
     } catch (error) {
       if (!(error instanceof SqlError)) throw error;
       this.reply(frame('E', 'SERROR', 'VERROR', `C${error.message}`, 'Mfailed', ''));
-      this.uncommitted = [];
+      this.rollBack();
       if (this.status === 'T') this.status = 'E';
       this.skipping = message.type !== 'Q';
     }
     if ('QS'.includes(message.type)) {
       if (this.status === 'I') this.commit();
+      this.reportApplication();
       this.reply(frame('Z', Buffer.from(this.status)));
     }
     return true;
@@ -62,7 +88,7 @@ export class ModelBackend {
     const [first = '', second = ''] = body.toString('latin1').split('\0');
     switch (type) {
       case 'Q':
-        return this.run(first);
+        return (first.match(STATEMENT) ?? ['']).forEach((statement) => this.run(statement.trim()));
       case 'P':
         if (this.statements.has(first)) throw new SqlError('42P05');
         if (second.startsWith('scrampool refused')) throw new SqlError('42601');
@@ -90,21 +116,27 @@ export class ModelBackend {
     return text;
   }
 
-  private run(sql: string) {
+  private run(text: string) {
+    const sql = text.replace(/^\/\* scrampool \*\/ ?/, '');
+    if (sql === '') return this.reply(frame('I'));
     let tag = sql;
     if (sql === 'COMMIT' || sql === 'ROLLBACK') {
       if (this.status === 'E') tag = 'ROLLBACK';
-      if (tag === 'ROLLBACK') this.uncommitted = [];
+      if (tag === 'ROLLBACK') this.rollBack();
       this.commit();
       this.status = 'I';
     } else if (this.status === 'E') {
       throw new SqlError('25P02');
-    } else if (sql === 'BEGIN') {
+    } else if (sql.startsWith('BEGIN')) {
+      tag = 'BEGIN';
       this.status = 'T';
+    } else if (sql.startsWith('SET application_name')) {
+      tag = 'SET';
+      this.application = sql.split(' ').at(-1)!;
     } else if (sql === 'DISCARD ALL') {
       this.statements.clear();
-      this.locked = false;
-      this.setApplication('');
+      this.lock = undefined;
+      this.application = '';
     } else {
       tag = 'SELECT 1';
       this.evaluate(sql);
@@ -115,17 +147,46 @@ export class ModelBackend {
   /** Knows the workload's statements, and the proxy's by what they mention. */
   private evaluate(sql: string) {
     if (/^(SELECT 1\/0|scrampool refused)/.test(sql)) throw new SqlError('22012');
+    if (/^(INSERT|SELECT (\d|pg_advisory_lock))/.test(sql)) this.noteLeak(sql);
     if (sql.startsWith('INSERT')) this.uncommitted.push(`${sql} by ${this.application}`);
     if (/^(INSERT|SELECT \d)/.test(sql)) this.row(`${sql} by ${this.application}`);
-    if (sql.startsWith('SELECT pg_advisory_')) this.locked = sql.includes('_lock');
-    if (sql.includes("'pin', 'advisory_lock'") && this.locked) this.row('pin', 'advisory_lock');
+    if (sql.startsWith('SELECT pg_advisory_')) this.lock = sql.includes('_lock') ? sql : undefined;
+    if (sql.includes("'pin', 'advisory_lock'") && this.lock) this.row('pin', 'advisory_lock');
     const assigned = /set_config\(E?'application_name', (?:NULL|E?'(\w*)')/.exec(sql);
-    if (assigned) this.setApplication(assigned[1] ?? '');
+    if (assigned) this.application = assigned[1] ?? '';
+    if (sql.includes('synchronous_standby_names')) this.row('f');
+    this.readSettings(sql);
+    this.readCatalog(sql);
   }
 
-  private setApplication(name: string) {
-    if (name !== this.application) this.reply(frame('S', 'application_name', name));
-    this.application = name;
+  /** Answers the proxy's probe, which asks by name or for a list, and wants hexadecimal text. */
+  private readSettings(sql: string) {
+    const setting = ['application_name', this.application].map((text) =>
+      Buffer.from(text).toString('hex'),
+    );
+    if (/^SELECT 'named'.*application_name/.test(sql)) this.row('named', ...setting);
+    if (sql.includes("THEN 'listed'") && this.application) this.row('listed', ...setting, 'string');
+  }
+
+  /** The database has no code of its own, and its catalog never changes. */
+  private readCatalog(sql: string) {
+    const label = /SELECT '(snapshot|code|tables|attachments)',/.exec(sql)?.[1];
+    if (label) this.row(label, '0:0');
+    if (!sql.startsWith('SELECT oid::text, proname::text')) return;
+    for (const [oid, name] of BUILT_IN_FUNCTIONS.entries()) this.row(`${oid}`, name, 'v');
+  }
+
+  private noteLeak(sql: string) {
+    this.servedClient = true;
+    const held = [this.lock, ...this.uncommitted];
+    const foreign = held.find((each) => each && clientOf(each) !== clientOf(sql));
+    if (foreign) this.database.leaks.push(`${sql} ran behind ${foreign}`);
+  }
+
+  private reportApplication() {
+    if (this.application === this.reportedApplication) return;
+    this.reportedApplication = this.application;
+    this.reply(frame('S', 'application_name', this.application));
   }
 
   private row(...values: string[]) {
@@ -134,6 +195,12 @@ export class ModelBackend {
   }
 
   private commit() {
-    this.table.push(...this.uncommitted.splice(0));
+    this.database.table.push(...this.uncommitted.splice(0));
+    this.committedApplication = this.application;
+  }
+
+  private rollBack() {
+    this.uncommitted = [];
+    this.application = this.committedApplication;
   }
 }

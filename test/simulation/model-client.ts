@@ -1,15 +1,10 @@
-import type { Login } from '../../src/client/login/login.js';
-import type { Membership } from '../../src/client/pools/membership.js';
-import type { ClientRegistry } from '../../src/client/registry.js';
-import { PooledClient } from '../../src/client/relay/pooled-client.js';
-import { Inbox, type Message } from '../support/messages.js';
+import { Inbox, type Message, msg } from '../support/messages.js';
 import { MemoryLink } from './memory-link.js';
 import { ModelBackend } from './model-backend.js';
-import { log } from './model-pool.js';
 
 const show = (message: Message) =>
   message.type === 'E'
-    ? `${message.fields.S} ${message.fields.C}`
+    ? `${message.fields.S} ${message.fields.C}${message.fields.S === 'FATAL' ? ` ${message.fields.M}` : ''}`
     : `${message.type} ${message.body.toString('latin1')}`;
 
 function drain(inbox: Inbox) {
@@ -18,50 +13,66 @@ function drain(inbox: Inbox) {
   return lines;
 }
 
-/** An application, and the real relay that serves it. */
+/** An application at the other end of a client link. */
 export class ModelClient {
-  readonly link = new MemoryLink((bytes) => this.inbox.push(bytes));
-  readonly served: PooledClient;
-  readonly started: Promise<void>;
-  cancelled = false;
+  readonly link: MemoryLink = new MemoryLink((bytes) => this.inbox.push(bytes));
+  /** The connections that carry its cancel requests. */
+  readonly cancelLinks: MemoryLink[] = [];
 
+  /** Known once it has logged in. */
+  private cancelRequest: Buffer | undefined;
   private readonly inbox = new Inbox();
   private readonly lines: string[] = [];
   private readonly sent: Buffer[] = [];
+  private readonly unsent: Buffer[] = [];
+  private readiesOwed = 0;
 
-  /** Clients of one `application` have the same settings. One that `pipelines` waits for no answer. */
+  /** Clients of one `application` have the same settings. A client that `pipelines` waits for no answer. */
   constructor(
-    id: number,
-    private readonly application: string,
-    private readonly unsent: Buffer[],
+    readonly application: string,
     private readonly pipelines: boolean,
-    membership: Membership,
-    registry: ClientRegistry,
-  ) {
-    const none = Buffer.alloc(0);
-    const parameters = new Map([['application_name', application]]);
-    const { link } = this;
-    const login = { id, link, log, parameters, unread: none, unsent: none, deadline: Infinity };
-    const services = { registry, closeIdleServers: async () => {} };
-    this.served = new PooledClient(login as unknown as Login, membership, services);
-    this.started = this.served.start(login as unknown as Login).then(() => void drain(this.inbox));
+  ) {}
+
+  beginLogin(database: string) {
+    this.link.arrive(msg.startup({ user: 'app', database, application_name: this.application }));
+  }
+
+  /** Takes the replies to its login, which must all have arrived. */
+  finishLogin() {
+    for (let message; (message = this.inbox.takeMessage());) {
+      const { type, body } = message;
+      if (type === 'K') this.cancelRequest = msg.cancel(body.readInt32BE(), body.subarray(4));
+      if (type === 'E') throw new Error(`the login failed: ${message.fields.M}`);
+    }
+    if (!this.cancelRequest) throw new Error('the login did not finish');
+  }
+
+  /** Returns a new connection on which its cancel request has arrived. */
+  cancel() {
+    const link = new MemoryLink(() => {});
+    link.arrive(this.cancelRequest!);
+    this.cancelLinks.push(link);
+    return link;
+  }
+
+  get cancelled() {
+    return this.cancelLinks.length > 0;
   }
 
   get replies() {
-    this.lines.push(...drain(this.inbox));
+    if (this.cancelRequest) this.lines.push(...drain(this.inbox));
     return this.lines;
   }
 
   get done() {
-    return this.unsent.length === 0 && this.answered;
+    return this.cancelRequest !== undefined && this.unsent.length === 0 && this.answered;
   }
 
   private get answered() {
-    const asked = this.sent.filter((message) => 'QS'.includes(message.toString('latin1', 0, 1)));
-    return this.replies.filter((line) => line.startsWith('Z')).length === asked.length;
+    return this.replies.filter((line) => line[0] === 'Z').length === this.readiesOwed;
   }
 
-  goOn(messages: Buffer[]) {
+  plan(messages: Buffer[]) {
     this.unsent.push(...messages);
   }
 
@@ -72,8 +83,16 @@ export class ModelClient {
     const message = this.unsent.shift();
     if (!message) return false;
     this.sent.push(message);
+    if ('QS'.includes(message.toString('latin1', 0, 1))) this.readiesOwed++;
     this.link.arrive(message);
     return true;
+  }
+
+  /** Sends up to the end of a request, and has the proxy read that at once. */
+  sendBurst() {
+    const before = this.readiesOwed;
+    while (this.readiesOwed === before && this.sendNext());
+    this.link.deliver(Infinity);
   }
 
   /** The last bytes that it sent are lost with it. */
@@ -90,8 +109,11 @@ export class ModelClient {
   direct() {
     const table: string[] = [];
     const inbox = new Inbox();
-    const backend = new ModelBackend(table, (bytes) => inbox.push(bytes));
-    backend.application = this.application;
+    const backend = new ModelBackend(
+      { table, leaks: [] },
+      (bytes) => inbox.push(bytes),
+      this.application,
+    );
     for (const bytes of this.sent) backend.inbox.push(bytes);
     while (backend.step());
     return { table, replies: drain(inbox) };

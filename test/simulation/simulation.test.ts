@@ -1,38 +1,44 @@
-// The real relay between model clients and model backends. A generated schedule decides what happens
-// next, byte by byte, so it reaches interleavings that real sockets give only by chance.
+// The real proxy between model clients and model backends. A generated schedule
+// decides what happens next, byte by byte, so it reaches interleavings that real sockets give only
+// by chance. Only the clock, the clients' sockets and the opening of a server connection are replaced.
 
+import { PassThrough } from 'node:stream';
 import { promisify } from 'node:util';
 import fc from 'fast-check';
-import { afterEach, beforeEach, expect, test, vi } from 'vitest';
-import type { RolePool } from '../../src/client/pools/membership.js';
-import { ClientRegistry } from '../../src/client/registry.js';
-import { Traffic } from '../../src/client/traffic.js';
-import { configFromObject } from '../../src/config/load.js';
+import { afterAll, beforeAll, expect, test, vi } from 'vitest';
+import { Logging } from '../../src/observe/logger.js';
 import { fuzz } from '../support/fuzz.js';
 import { msg } from '../support/messages.js';
 import { ModelClient } from './model-client.js';
-import { ModelPool } from './model-pool.js';
-import { type TransactionKind, TRANSACTIONS } from './workload.js';
+import { ModelHost } from './model-host.js';
+import { accept, checkAttention, DATABASE, startSimulatedProxy } from './proxy.js';
+import { clientOf, NUMBERS_PER_CLIENT, TRANSACTIONS, type TransactionKind } from './workload.js';
 
-vi.mock('../../src/base/clock.js', () => ({ now: () => Date.now() }));
-
+vi.mock(import('../../src/server/connect.js'), () => ({ openBackend: vi.fn() }));
+vi.mock('../../src/net/socket-link.js', async (real) => {
+  const { LINKS_BY_SOCKET } = await import('./memory-link.js');
+  const SocketLink = function (socket: object) {
+    return LINKS_BY_SOCKET.get(socket);
+  };
+  return { ...(await real<object>()), SocketLink };
+});
+vi.mock('node:perf_hooks', async (real) => {
+  const hooks = await real<typeof import('node:perf_hooks')>();
+  const { eventLoopUtilization } = hooks.performance;
+  return { ...hooks, performance: { now: () => Date.now(), eventLoopUtilization } };
+});
 vi.mock('node:timers/promises', () => ({
   setTimeout: (ms: number) => new Promise((resolve) => setTimeout(resolve, ms)),
 }));
 
 const realTurn = promisify(setImmediate);
-const NUMBERS_PER_CLIENT = 1000;
+const MAX_ROUNDS = 5000;
 const KINDS = Object.keys(TRANSACTIONS) as TransactionKind[];
 const PROGRESS = { send: 8, read: 8, work: 8, reply: 8, tick: 2, congest: 1 };
 const FAULTS = { cancel: 1, deliverCancel: 1, vanish: 0.2, kill: 0.2 };
-type Action = keyof typeof PROGRESS | keyof typeof FAULTS;
-
-const config = configFromObject({
-  databases: { app: { host: 'unused' } },
-  auth: { query: { user: 'unused' } },
-  pool: { max_prepared_statements: 2, wait_notify: 0, multiplexing_cancel_after: 0 },
-  timeouts: { cancel_wait: 0 },
-});
+/** Reads share a server only if they are quick and queue together, which single steps seldom bring about. */
+const BURSTS = { allSend: 3, answerOne: 3, tick: 1 };
+type Action = keyof (typeof PROGRESS & typeof FAULTS & typeof BURSTS);
 
 function scenarios(weights: Partial<Record<Action, number>>, kinds: TransactionKind[]) {
   const action = fc.oneof(
@@ -42,78 +48,140 @@ function scenarios(weights: Partial<Record<Action, number>>, kinds: TransactionK
     })),
   );
   const client = fc.record({
-    application: fc.constantFrom('one', 'one', 'other'),
+    application: fc.constantFrom('one', 'one', 'one', 'other'),
     pipelines: fc.boolean(),
-    transactions: fc.array(fc.constantFrom(...kinds), { maxLength: 10, size: 'max' }),
+    transactions: fc.array(fc.constantFrom(...kinds), { maxLength: 16, size: 'max' }),
   });
   const bytes = fc.oneof(fc.integer({ min: 1, max: 30 }), fc.constant(Infinity));
   return fc.record({
+    // Whether the proxy has read the catalog before the schedule begins.
+    warm: fc.constantFrom(true, true, false),
     size: fc.integer({ min: 1, max: 2 }),
-    clients: fc.array(client, { minLength: 2, maxLength: 4 }),
-    schedule: fc.array(fc.tuple(action, fc.nat(11), bytes), { maxLength: 600, size: 'max' }),
+    clients: fc.array(client, { minLength: 2, maxLength: 6, size: 'max' }),
+    schedule: fc.array(fc.tuple(action, fc.nat(59), bytes), { maxLength: 600, size: 'max' }),
   });
 }
 type Scenario = ReturnType<typeof scenarios> extends fc.Arbitrary<infer Value> ? Value : never;
 
-async function simulate(scenario: Scenario, multiplexing: boolean, traffic: Traffic) {
-  const settings = { pool: { ...config.pool, multiplexing }, timeouts: config.timeouts };
-  const pool = new ModelPool({ settings, traffic } as unknown as RolePool, scenario.size);
-  const registry = new ClientRegistry();
+/** Returns how many reads shared a server. */
+async function simulate({ size, schedule, ...scenario }: Scenario, pool: object) {
+  const host = new ModelHost();
+  const log = new PassThrough();
+  const logging = await Logging.open({ level: 'warn', format: 'json' }, log);
+  const proxy = startSimulatedProxy(host, { size, ...pool }, logging);
   const clients: ModelClient[] = [];
-  for (const [at, { application, transactions, pipelines }] of scenario.clients.entries()) {
-    let number = (at + 1) * NUMBERS_PER_CLIENT;
-    // A client that kept its lock would keep the others waiting for ever.
-    const all = [...transactions, 'unlock', 'unlock'] as const;
-    const messages = all.flatMap((kind) => TRANSACTIONS[kind](() => number++));
-    clients.push(new ModelClient(at + 1, application, messages, pipelines, pool.join(), registry));
-    await clients[at].started;
-  }
-
-  let killed = false;
-  const act = (action: Action, who: number, bytes: number) => {
-    const client = clients[who % clients.length];
-    const server = pool.slots[who % pool.slots.length];
-    if (action === 'send') client.sendNext();
-    else if (action === 'read') client.link.deliver(bytes);
-    else if (action === 'work') server.work();
-    else if (action === 'reply') server.link.deliver(bytes);
-    else if (action === 'tick') vi.advanceTimersByTime(bytes === Infinity ? 0 : bytes);
-    else if (action === 'congest') (who < 6 ? client : server).link.setCongested(bytes < 10);
-    else if (action === 'deliverCancel') server.deliverCancel();
-    else if (action === 'vanish') client.vanish(bytes);
-    else if (action === 'kill') killed = server.link.peerClosed = true;
-    else if (client === clients[0]) {
-      client.cancelled = true;
-      void client.served.cancel();
-    }
-  };
-  for (const step of scenario.schedule) {
-    act(...step);
+  const afterStep = async () => {
     await realTurn();
-  }
+    const pooled = host.connected.filter(({ backend }) => backend.servedClient).length;
+    if (pooled > size) throw new Error(`a pool of ${size} has ${pooled} servers`);
+    checkAttention(proxy);
+  };
+  const settle = () => runOut(host, clients, afterStep);
+  try {
+    for (const { application, pipelines } of scenario.clients) {
+      const client = new ModelClient(application, pipelines);
+      clients.push(client);
+      client.beginLogin(DATABASE);
+      accept(proxy, client.link);
+      await settle();
+      client.finishLogin();
+    }
+    if (scenario.warm) {
+      clients[0]!.plan(TRANSACTIONS.read(() => 2 * NUMBERS_PER_CLIENT - 1));
+      await settle();
+    }
+    for (const [at, { transactions }] of scenario.clients.entries()) {
+      let number = (at + 1) * NUMBERS_PER_CLIENT;
+      // A client that kept its lock would keep the others waiting for ever.
+      const all = [...transactions, 'unlock', 'unlock'] as const;
+      clients[at]!.plan(all.flatMap((kind) => TRANSACTIONS[kind](() => number++)));
+    }
 
-  await runOut(pool, clients);
-  // A cancel request may have hit its last ROLLBACK or unlock, and left it holding a server.
-  if (clients[0].cancelled) clients[0].goOn([msg.query('ROLLBACK'), ...TRANSACTIONS.unlock()]);
-  await runOut(pool, clients);
-  for (const [at, client] of clients.entries()) check(client, at + 1, pool.table, killed);
-  for (const client of clients) client.vanish(0);
-  await runOut(pool, clients);
-  expect(pool.complaints).toEqual([]);
-  expect(pool.idle.filter((server) => !server.closed)).toHaveLength(scenario.size);
-  expect(registry.size).toBe(0);
+    const canceller = clients[0]!;
+    let killed = false;
+    for (const [action, who, bytes] of schedule) {
+      const client = clients[who % clients.length]!;
+      const { connected } = host;
+      const server = connected[who % connected.length];
+      if (action === 'send') client.sendNext();
+      else if (action === 'read') client.link.deliver(bytes);
+      else if (action === 'allSend') for (const each of clients) each.sendBurst();
+      else if (action === 'answerOne') server?.answerOne();
+      else if (action === 'work') server?.work();
+      else if (action === 'reply') server?.link.deliver(bytes);
+      else if (action === 'tick') vi.advanceTimersByTime(bytes === Infinity ? 0 : bytes);
+      else if (action === 'congest') (who < 30 ? client : server)?.link.setCongested(bytes < 10);
+      else if (action === 'deliverCancel') server?.deliverCancel();
+      else if (action === 'vanish') client.vanish(bytes);
+      else if (action === 'kill' && server) killed = server.link.peerClosed = true;
+      else if (action === 'cancel' && client === canceller) {
+        const link = client.cancel();
+        accept(proxy, link);
+        link.deliver(Infinity);
+      }
+      await afterStep();
+    }
+
+    await settle();
+    // A cancel request may have hit its last ROLLBACK or unlock, and left it holding a server.
+    if (canceller.cancelled) canceller.plan([msg.query('ROLLBACK'), ...TRANSACTIONS.unlock()]);
+    await settle();
+    for (const [at, client] of clients.entries())
+      check(client, at + 1, host.database.table, killed);
+    const snapshot = proxy.snapshot();
+    for (const client of clients) client.vanish(0);
+    await settle();
+    expect(host.database.leaks).toEqual([]);
+    expect(proxy.registry.size).toBe(0);
+    for (const { backend } of host.connected)
+      expect({ atRest: backend.atRest, lock: backend.lock }).toEqual({ atRest: true });
+    // The pools close only once every server has come back to them.
+    let closed = false;
+    void proxy.close().then(() => (closed = true));
+    await settle();
+    expect({ closed, connected: host.connected.length }).toEqual({ closed: true, connected: 0 });
+    return (await snapshot).traffic[0]!.multiplexedQueries;
+  } catch (error) {
+    const report = `${transcript(host, clients)}\n${log.read() ?? ''}`;
+    // The timers of a failed run would otherwise fire in the runs that shrink it.
+    void proxy.close();
+    await runOut(host, clients, realTurn).catch(() => {});
+    throw new Error(report, { cause: error });
+  } finally {
+    // A closed proxy leaves an interval running, which would slow down every later run.
+    vi.advanceTimersByTime(0).clearAllTimers();
+  }
+}
+
+function transcript(host: ModelHost, clients: ModelClient[]) {
+  const short = (text: string) =>
+    text
+      .slice(0, 60)
+      .replace(/[^ -~]+/g, ' ')
+      .trim();
+  const received = host.everOpened.map(({ backend }, at) => {
+    const messages = backend.received.map(({ type, body }) => short(`${type} ${body}`));
+    return `server ${at + 1} read: ${messages.join(' | ')}`;
+  });
+  const told = clients.map(
+    ({ replies }, at) => `client ${at + 1} got: ${replies.map(short).join(' | ')}`,
+  );
+  return [...received, ...told].join('\n');
 }
 
 /** Lets everything happen that still can. */
-async function runOut(pool: ModelPool, clients: ModelClient[]) {
-  for (let quietRounds = 0; quietRounds < 3;) {
+async function runOut(host: ModelHost, clients: ModelClient[], afterStep: () => Promise<unknown>) {
+  // A pool waits before it tries again, after servers have died while it opened them.
+  const patience = () => (clients.every(({ done, link }) => done || link.gone) ? 3 : 50);
+  for (let rounds = 0, quietRounds = 0; quietRounds < patience(); rounds++) {
+    if (rounds === MAX_ROUNDS) throw new Error('the proxy never comes to rest');
     const steps = [
       ...clients.flatMap((client) => [
         () => client.link.setCongested(false),
         () => client.sendNext(),
-        () => client.link.deliver(Infinity),
+        ...[client.link, ...client.cancelLinks].map((link) => () => link.deliver(Infinity)),
       ]),
-      ...pool.everOpened.flatMap((server) => [
+      ...host.everOpened.flatMap((server) => [
         () => server.link.setCongested(false),
         () => server.deliverCancel(),
         () => server.work(),
@@ -124,22 +192,21 @@ async function runOut(pool: ModelPool, clients: ModelClient[]) {
     for (const step of steps) {
       if (!step()) continue;
       quietRounds = 0;
-      await realTurn();
+      await afterStep();
     }
     vi.advanceTimersByTime(quietRounds === 0 ? 2 : 100);
-    await realTurn();
+    await afterStep();
   }
 }
 
 function check(client: ModelClient, id: number, table: string[], serverDied: boolean) {
-  const isOwn = (line: string) =>
-    line.match(/\d{4}/g)!.every((number) => Math.floor(+number / NUMBERS_PER_CLIENT) === id);
-  const stored = table.filter((line) => line.includes(` ${id}0`));
+  const isOwn = (line: string) => line.match(/\d{4}/g)!.every((number) => clientOf(number) === id);
+  const stored = table.filter((line) => clientOf(line) === id);
   const direct = client.direct();
   const { closed, peerClosed } = client.link;
   expect(new Set(stored).size).toBe(stored.length);
-  expect([...stored, ...client.replies.filter((line) => line[0] === 'D')]).toSatisfy((lines) =>
-    lines.every(isOwn),
+  expect([...stored, ...client.replies.filter((line) => line[0] === 'D')]).toSatisfy(
+    (lines: string[]) => lines.every(isOwn),
   );
   if (closed && !peerClosed) expect({ id, serverDied }).toEqual({ id, serverDied: true });
   if (!closed) expect({ id, done: client.done }).toEqual({ id, done: true });
@@ -151,26 +218,37 @@ function check(client: ModelClient, id: number, table: string[], serverDied: boo
   if (!closed) expect(stored).toEqual(direct.table);
 }
 
-beforeEach(() => void vi.useFakeTimers());
-afterEach(() => vi.useRealTimers());
+beforeAll(() => void vi.useFakeTimers());
+afterAll(() => void vi.useRealTimers());
 
-const READS: TransactionKind[] = ['read', 'read', 'read', 'read', 'extendedRead', 'block', 'lock'];
+const READS: TransactionKind[] = [
+  ...Array<TransactionKind>(10).fill('read'),
+  ...Array<TransactionKind>(4).fill('extendedRead'),
+  ...(['prepareRead', 'preparedRead', 'preparedRead', 'write', 'rename', 'block'] as const),
+];
+const WITH_FAULTS = { ...PROGRESS, ...FAULTS };
+const IMPATIENT = { multiplexing_cancel_after: '20ms' };
+const EAGER = { ...IMPATIENT, multiplexing: true };
 
-test.each([
-  ['without faults', PROGRESS, false],
-  ['with cancels, vanishing clients and dying servers', { ...PROGRESS, ...FAULTS }, false],
-  ['multiplexed, without faults', PROGRESS, true],
-  ['multiplexed, with those faults', { ...PROGRESS, ...FAULTS }, true],
-])(
+test.for([
+  ['any work', KINDS, PROGRESS, {}],
+  ['any work, with cancels, vanishing clients and dying servers', KINDS, WITH_FAULTS, {}],
+  ['reads', READS, { ...PROGRESS, ...BURSTS }, IMPATIENT],
+  ['reads, with those faults', READS, { ...WITH_FAULTS, ...BURSTS }, IMPATIENT],
+  ['reads, with those faults and eager multiplexing', READS, { ...WITH_FAULTS, ...BURSTS }, EAGER],
+  ['any work, with those faults and no multiplexing', KINDS, WITH_FAULTS, { multiplexing: false }],
+] as const)(
   'in any order of events, a client gets what a backend of its own gives: %s',
-  async (_, weights, multiplexing) => {
-    const traffic = new Traffic();
+  async ([, kinds, weights, pool], { task }) => {
+    let shared = 0;
     await fc.assert(
-      fc.asyncProperty(scenarios(weights, multiplexing ? READS : KINDS), (scenario) =>
-        simulate(scenario, multiplexing, traffic),
-      ),
-      fuzz(100),
+      fc.asyncProperty(scenarios(weights, kinds), async (scenario) => {
+        shared += await simulate(scenario, pool);
+      }),
+      // Shrinking can take minutes, so it stops in time to report what it has.
+      { ...fuzz(40), interruptAfterTimeLimit: task.timeout * 0.8, markInterruptAsFailure: true },
     );
-    expect(traffic.multiplexedQueries > 0).toBe(multiplexing);
+    if (kinds === READS) expect(shared).toBeGreaterThan(0);
+    else if ('multiplexing' in pool) expect(shared).toBe(0);
   },
 );

@@ -1,5 +1,12 @@
 import { msg } from '../support/messages.js';
 
+/** Client 2 numbers its statements from 2000, so a statement or a row shows whose it is. */
+export const NUMBERS_PER_CLIENT = 1000;
+
+export function clientOf(text: string) {
+  return Math.floor(Number(/\d{4}/.exec(text)?.[0]) / NUMBERS_PER_CLIENT);
+}
+
 /** Each gives the messages of one transaction. `next` gives numbers that no other statement has. */
 export const TRANSACTIONS = {
   read: (next) => [msg.query(`SELECT ${next()}`)],
@@ -36,7 +43,16 @@ export const TRANSACTIONS = {
     msg.execute(),
     msg.sync(),
   ],
-  lock: () => [msg.query('SELECT pg_advisory_lock(1)')],
+  rename: () => [msg.query('SET application_name = other')],
+  renameInBatch: (next) => [
+    ...run('SET application_name = one'),
+    ...run(`SELECT ${next()}`),
+    msg.sync(),
+  ],
+  renameRolledBack: () => ['BEGIN', 'SET application_name = undone', 'ROLLBACK'].map(msg.query),
+  prepareRead: (next) => [msg.parse(`SELECT ${next()}, $1`, 'read'), msg.sync()],
+  preparedRead: (next) => [msg.bind('read', [`${next()}`]), msg.execute(), msg.sync()],
+  lock: (next) => [msg.query(`SELECT pg_advisory_lock(${next()})`)],
   unlock: () => [msg.query('SELECT pg_advisory_unlock_all()')],
 } satisfies Record<string, (next: () => number) => Buffer[]>;
 

@@ -1,19 +1,24 @@
 import { type Account, Scratch } from '../../tools/system/scratch.js';
 
-const scopes: (() => unknown)[][] = [];
+const scopes: { readonly openedAt: string; readonly cleanups: (() => unknown)[] }[] = [];
 
 /** Runs at the end of the current test or, outside a test, at the end of the file. */
 export function defer(cleanup: () => unknown) {
-  scopes.at(-1)!.push(cleanup);
+  scopes.at(-1)!.cleanups.push(cleanup);
 }
 
 export function openScope() {
-  scopes.push([]);
+  scopes.push({ openedAt: new Date().toISOString(), cleanups: [] });
+}
+
+/** When the current test or, outside a test, the file began, in the form of the proxy's log. */
+export function scopeOpenedAt() {
+  return scopes.at(-1)!.openedAt;
 }
 
 export async function closeScope() {
   const errors: unknown[] = [];
-  for (const cleanup of scopes.pop()!.reverse()) {
+  for (const cleanup of scopes.pop()!.cleanups.reverse()) {
     try {
       await cleanup();
     } catch (error) {

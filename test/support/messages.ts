@@ -42,7 +42,7 @@ export const msg = {
   saslResponse: (data: Part) => frame('p', Buffer.from(data)),
   password: (text: string) => frame('p', text),
   query: (sql: Part) => (typeof sql === 'string' ? frame('Q', sql) : frame('Q', sql, '')),
-  parse: (sql: string, name = '', types: number[] = []) =>
+  parse: (sql: string, name = '', types: readonly number[] = []) =>
     frame('P', name, sql, int16(types.length), ...types.map(int32)),
   bind: (statement = '', values: Value[] = [], portal = '') =>
     frame('B', portal, statement, int16(0), int16(values.length), ...values.map(sized), int16(0)),

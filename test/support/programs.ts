@@ -1,6 +1,9 @@
-import { MAIN } from '../../tools/system/paths.js';
+import { BUNDLED_MAIN } from '../../tools/system/paths.js';
 import { Program, type ProgramOptions } from '../../tools/system/program.js';
 import { defer } from './cleanup.js';
+
+/** Node 20 would parse every certificate in this file before it runs any code. */
+export const QUICK_START = { NODE_EXTRA_CA_CERTS: undefined };
 
 /** Starts a program in the background. */
 export function start(command: string, args: readonly string[] = [], options?: ProgramOptions) {
@@ -16,5 +19,6 @@ export function run(command: string, args: readonly string[] = [], options?: Pro
 
 /** Runs the built command line to its end. */
 export function scrampool(args: readonly string[], options?: ProgramOptions) {
-  return run(process.execPath, [MAIN, ...args], options);
+  const env = { ...QUICK_START, ...options?.env };
+  return run(process.execPath, [BUNDLED_MAIN, ...args], { ...options, env });
 }

@@ -1,14 +1,15 @@
 import type pg from 'pg';
 import { stringify } from 'yaml';
 import type { Server } from '../../tools/postgres/server.js';
-import { MAIN } from '../../tools/system/paths.js';
+import { BUNDLED_MAIN } from '../../tools/system/paths.js';
 import { freePort, isListening, isReady, LOOPBACK } from '../../tools/system/ports.js';
 import { Program } from '../../tools/system/program.js';
 import type { Scratch } from '../../tools/system/scratch.js';
-import { defer, showOnFailure, tempDir } from './cleanup.js';
+import { defer, scopeOpenedAt, showOnFailure, tempDir } from './cleanup.js';
 import { connect } from './clients.js';
 import { type Labels, parseMetrics, sumOf } from './metrics.js';
 import { postgres } from './postgres.js';
+import { QUICK_START } from './programs.js';
 
 // eslint-disable-next-line @typescript-eslint/no-explicit-any -- YAML and JSON of any shape
 type Tree = Record<string, any>;
@@ -60,12 +61,15 @@ export class RunningProxy extends Program {
   constructor(
     readonly dir: Scratch,
     public config: Tree,
-    { env, nodeArgs = [], main = MAIN, descriptors }: ProxyOptions,
+    { env, nodeArgs = [], main = BUNDLED_MAIN, descriptors }: ProxyOptions,
   ) {
     const file = dir.write(CONFIG_FILE, stringify(config));
     const limit = descriptors ? ['sh', '-c', `ulimit -n ${descriptors} && exec "$@"`, 'sh'] : [];
     const [command, ...args] = [...limit, process.execPath, HEAP_CAP, ...nodeArgs];
-    super(command!, [...args, main, 'run', '--config', file], { env, input: '' });
+    super(command!, [...args, main, 'run', '--config', file], {
+      env: { ...QUICK_START, ...env },
+      input: '',
+    });
     this.configFile = file;
     this.port = config.listen.port;
     this.httpPort = config.http?.port;
@@ -79,11 +83,16 @@ export class RunningProxy extends Program {
     return lines.filter((line) => line.startsWith('{')).map((line) => JSON.parse(line));
   }
 
-  /** Waits for a line whose JSON matches, among those after the first `skip`. */
-  async waitForLog(pattern: RegExp | string, skip = 0) {
+  /**
+   * Waits for a line whose JSON matches, among those after the first `skip`. Without `skip`, only the
+   * current test's lines count, so that an earlier test's cannot satisfy it.
+   */
+  async waitForLog(pattern: RegExp | string, skip?: number) {
+    const since = skip === undefined ? scopeOpenedAt() : '';
     const matches = (text: string) =>
       typeof pattern === 'string' ? text.includes(pattern) : pattern.test(text);
-    const find = () => this.logs.slice(skip).find((line) => matches(JSON.stringify(line)));
+    const find = () =>
+      this.logs.slice(skip).find((line) => line.time >= since && matches(JSON.stringify(line)));
     await this.until(find, `a log line with ${pattern}`);
     return find()!;
   }
@@ -101,9 +110,14 @@ export class RunningProxy extends Program {
     return parseMetrics((await this.get('/metrics')).body);
   }
 
-  /** The sum over the samples that have these labels, or 0. */
+  /** The sum over the samples that have these labels, or 0. A name that is no metric's is an error. */
   async metric(name: string, labels?: Labels) {
-    return sumOf(await this.metrics(), name, labels);
+    const { body } = await this.get('/metrics');
+    const families = [name, name.replace(/_(bucket|count|sum)$/, '')];
+    if (!families.some((family) => body.includes(`# TYPE ${family} `))) {
+      throw new Error(`the proxy has no metric ${name}`);
+    }
+    return sumOf(parseMetrics(body), name, labels);
   }
 
   /** Merges the change into the file, without telling the proxy. */

@@ -17,6 +17,9 @@ export class RelayedLink {
   readonly messages: Record<Direction, Message[]> = { toServer: [], toClient: [] };
   /** How many reads each direction took. */
   readonly chunks = { toServer: 0, toClient: 0 };
+  /** How often the client's side began to send after an answer, or at first: its round trips. */
+  flights = 0;
+  private lastDirection: Direction = 'toClient';
   private readonly inboxes = { toServer: new Inbox(), toClient: new Inbox() };
   private readonly planned: Partial<Record<Direction, { bytes: number; fault: Fault }>> = {};
   private phase: 'startup' | 'negotiating' | 'typed' | 'opaque';
@@ -66,6 +69,8 @@ export class RelayedLink {
       const plan = this.planned[direction];
       const passed = chunk.subarray(0, plan?.bytes);
       this.chunks[direction]++;
+      if (direction === 'toServer' && this.lastDirection === 'toClient') this.flights++;
+      this.lastDirection = direction;
       this.record(direction, passed);
       if (!to.write(passed)) from.pause();
       if (!plan || (plan.bytes -= passed.length) > 0) return;
@@ -102,7 +107,7 @@ export class RelayedLink {
 
 /** A TCP relay to put between two parties, to watch or to break what passes. */
 export class Relay {
-  readonly host = LOOPBACK;
+  host: string = LOOPBACK;
   port = 0;
   /** Every link so far, oldest first. */
   readonly links: RelayedLink[] = [];
@@ -115,6 +120,10 @@ export class Relay {
   /** The messages of all links, one link after another. */
   messages(direction: Direction = 'toServer') {
     return this.links.flatMap((link) => link.messages[direction]);
+  }
+
+  get flights() {
+    return this.links.reduce((sum, link) => sum + link.flights, 0);
   }
 
   /** Forgets what was recorded. */
@@ -147,7 +156,17 @@ export class Relay {
   }
 }
 
-export async function startRelay(target: Address, { record = true } = {}) {
+interface RelayOptions {
+  readonly record?: boolean;
+  readonly at?: Address;
+  /** A second loopback address, with the same port. */
+  readonly alsoAt?: string;
+}
+
+export async function startRelay(
+  target: Address,
+  { record = true, at, alsoAt }: RelayOptions = {},
+) {
   const relay = new Relay(target);
   const accept = (client: net.Socket) => {
     if (relay.mode === 'refuse') return void client.on('error', () => {}).resetAndDestroy();
@@ -158,7 +177,13 @@ export async function startRelay(target: Address, { record = true } = {}) {
     if (relay.mode === 'stall') link.stall();
     relay.onLink(link);
   };
-  relay.port = (await listen(accept, { allowHalfOpen: true })).port;
+  Object.assign(relay, await listen(accept, { allowHalfOpen: true }, at));
+  if (alsoAt) await listen(accept, { allowHalfOpen: true }, { host: alsoAt, port: relay.port });
   defer(() => relay.cut());
   return relay;
+}
+
+/** The proxy sends one about once a second, whatever its clients do. */
+export function isCatalogCheck({ body }: Message) {
+  return body.includes('txid_current_snapshot');
 }

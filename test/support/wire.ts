@@ -209,11 +209,15 @@ export function scramAnswer(
 }
 
 /** Listens on a free loopback port. */
-export async function listen(onSocket: (socket: net.Socket) => void, options: net.ServerOpts = {}) {
-  const server = net.createServer({ noDelay: true, ...options }, onSocket).listen(0, LOOPBACK);
+export async function listen(
+  onSocket: (socket: net.Socket) => void,
+  options: net.ServerOpts = {},
+  at: Address = { host: LOOPBACK, port: 0 },
+) {
+  const server = net.createServer({ noDelay: true, ...options }, onSocket).listen(at.port, at.host);
   defer(() => void server.close());
   await once(server, 'listening');
-  return { host: LOOPBACK, port: (server.address() as net.AddressInfo).port };
+  return { host: at.host, port: (server.address() as net.AddressInfo).port };
 }
 
 /** A server that runs the script for each connection, and closes it if the script fails. */

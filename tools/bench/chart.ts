@@ -8,7 +8,7 @@ const PANELS = [
 ] as const;
 
 const COLORS = { better: '#0072b2', tie: '#999999', worse: '#d55e00' };
-const LABELS_WIDTH = 350;
+const LABELS_WIDTH = 380;
 const PANEL_WIDTH = 210;
 const LONGEST_BAR = 155;
 const TOP = 62;

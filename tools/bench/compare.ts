@@ -1,41 +1,51 @@
+/** From the rounds of two contenders to a ratio, its noise, and whether a goal is met. */
 import type { Rounds } from './measure.js';
-import { median } from './statistics.js';
-import type { Comparison, Contender, Goal, Measure } from './workloads.js';
+import { mean, standardError } from './statistics.js';
+import type { Comparison, Goal, Measure } from './workloads.js';
 
 export interface Result extends Comparison {
   readonly rounds: Rounds;
 }
 
-/** Medians over the rounds. A figure that was not measured is NaN. */
+/** A figure that was not measured is NaN. */
 export interface Figures {
   readonly subject: number;
   readonly baseline: number;
-  readonly direct: number;
   readonly ratio: number;
-  /** How far the two PgBouncers were apart in a typical round, as a fraction. */
+  /** Two standard errors of the ratio, from its spread over the rounds. */
   readonly noise: number;
 }
 
 export function figuresOf({ rounds, subject, baseline }: Result, measure: Measure): Figures {
-  const series = (who: Contender): number[] =>
-    (rounds[who] ?? []).map((round) => round[measure] ?? NaN);
-  const [ours, theirs] = [median(series(subject)), median(series(baseline))];
-  const original = series('pgbouncer');
+  const [ours, theirs] = [sharesOf(rounds, subject, measure), sharesOf(rounds, baseline, measure)];
+  const ratio = mean(ours) / mean(theirs);
+  // Pairing the turns of one round takes out what the machine did to both.
+  const residuals = ours.map((value, round) => value - ratio * (theirs[round] ?? NaN));
   return {
-    subject: ours,
-    baseline: theirs,
-    direct: median(series('direct')),
-    ratio: ours / theirs,
-    noise: median(series('twin').map((twin, round) => Math.abs(twin / original[round]! - 1))),
+    subject: mean(ours),
+    baseline: mean(theirs),
+    ratio,
+    noise: (2 * standardError(residuals)) / mean(theirs),
   };
 }
 
-/** A ratio within the noise of 1 is a tie, and is judged as if it were 1. */
+/**
+ * A series whose mean is the contender's figure. CPU for each operation is all the CPU over all the
+ * operations, so a turn counts by the work done in it.
+ */
+function sharesOf(rounds: Rounds, contender: string, measure: Measure): number[] {
+  const turns = rounds[contender] ?? [];
+  const values = turns.map((turn) => turn[measure] ?? NaN);
+  if (measure !== 'cpuUs') return values;
+  const work = turns.map(({ throughput }) => throughput ?? NaN);
+  const typical = mean(work);
+  return values.map((value, round) => (work[round] === 0 ? 0 : (value * work[round]!) / typical));
+}
+
 export function verdict(goal: Goal, { subject, ratio, noise }: Figures): string {
   if (goal.under !== undefined) return subject < goal.under ? 'met' : 'missed';
-  if (goal.atLeast === undefined && goal.atMost === undefined) return '';
-  const meets = (value: number): boolean =>
-    value >= (goal.atLeast ?? 0) && value <= (goal.atMost ?? Infinity);
-  if (Math.abs(ratio - 1) <= noise) return meets(1) ? 'tie' : 'missed (tie)';
-  return meets(ratio) ? 'met' : 'missed';
+  const bound = goal.atLeast ?? goal.atMost;
+  if (bound === undefined) return '';
+  const met = goal.atLeast === undefined ? ratio <= bound : ratio >= bound;
+  return (met ? 'met' : 'missed') + (Math.abs(ratio - bound) <= noise ? ', within noise' : '');
 }

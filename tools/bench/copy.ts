@@ -8,7 +8,7 @@ const ROW_BYTES = 500;
 
 /** Each operation copies 5 MB. It takes psql, since pgbench cannot COPY. */
 export function copy(direction: 'in' | 'out'): Load {
-  return async ({ server, login, scratch }, target, seconds) => {
+  return async ({ server, login, scratch }, target) => {
     const rows = `SELECT repeat('x', ${ROW_BYTES - 1}) FROM generate_series(1, ${ROWS})`;
     const file = (): string =>
       scratch.write('rows.txt', `${'x'.repeat(ROW_BYTES - 1)}\n`.repeat(ROWS));
@@ -17,20 +17,16 @@ export function copy(direction: 'in' | 'out'): Load {
       direction === 'in'
         ? `\\copy sink FROM '${file()}' WHERE false`
         : `\\copy (${rows}) TO '/dev/null'`;
-    const options = libpqOptions(target, login, seconds);
+    const options = libpqOptions(target, login);
     const sessions = times(
       CLIENTS,
       () => new Program(server.program('psql'), ['-Xw', '-v', 'ON_ERROR_STOP=1'], options),
     );
-    try {
-      await Promise.all(sessions.map((psql) => execute(psql, '\\echo connected')));
-      return await repeat(
-        sessions.map((psql) => () => execute(psql, command)),
-        seconds,
-      );
-    } finally {
-      await Promise.all(sessions.map((psql) => psql.stop()));
-    }
+    await Promise.all(sessions.map((psql) => execute(psql, '\\echo connected')));
+    return repeat(
+      sessions.map((psql) => () => execute(psql, command)),
+      () => Promise.all(sessions.map((psql) => psql.stop())),
+    );
   };
 }
 

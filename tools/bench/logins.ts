@@ -85,32 +85,28 @@ async function* messages(socket: net.Socket): AsyncGenerator<[type: string, body
 }
 
 export function logins({ useTls = false } = {}): Load {
-  return async ({ login }, target, seconds) => {
+  return async ({ login }, target) => {
     const client = new KeyedClient(target, login, useTls);
     await client.logInAndOut();
-    return repeat(
-      times(AT_ONCE, () => () => client.logInAndOut()),
-      seconds,
-    );
+    return repeat(times(AT_ONCE, () => () => client.logInAndOut()));
   };
 }
 
-/** Logs the clients in and waits for ten rounds' time, of which the second half is measured. */
+/** V8 collects the garbage of the logins in up to three rounds, which begin 8 s after them. */
+const SETTLE_MS = 20_000;
+
 export function idleClients(count: number): Load {
-  return async ({ login }, target, seconds) => {
+  return async ({ login }, target) => {
     const client = new KeyedClient(target, login);
     const sockets: net.Socket[] = [];
-    const release = (): void => sockets.forEach((socket) => socket.destroy());
-    try {
-      for (let left = count; left > 0; left -= AT_ONCE) {
-        sockets.push(...(await Promise.all(times(Math.min(left, AT_ONCE), () => client.logIn()))));
-      }
-      await sleep(seconds * 10 * 1000);
-      if (sockets.some((socket) => socket.destroyed)) throw new Error('an idle client was closed');
-    } catch (error) {
-      release();
-      throw error;
+    for (let left = count; left > 0; left -= AT_ONCE) {
+      sockets.push(...(await Promise.all(times(Math.min(left, AT_ONCE), () => client.logIn()))));
     }
-    return { seconds: seconds * 5, release };
+    await sleep(SETTLE_MS);
+    return repeat([], () => {
+      const lost = sockets.some((socket) => socket.destroyed);
+      for (const socket of sockets) socket.destroy();
+      if (lost) throw new Error('an idle client was closed');
+    });
   };
 }

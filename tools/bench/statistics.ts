@@ -18,3 +18,10 @@ export function sum(values: readonly number[]): number {
 export function mean(values: readonly number[]): number {
   return sum(values) / values.length;
 }
+
+/** Of the mean. One value has none, and gives NaN. */
+export function standardError(values: readonly number[]): number {
+  const centre = mean(values);
+  const variance = sum(values.map((value) => (value - centre) ** 2)) / (values.length - 1);
+  return Math.sqrt(variance / values.length);
+}

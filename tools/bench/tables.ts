@@ -1,14 +1,17 @@
+/** The results as Markdown: `fullReport` for the terminal and the docs, `headlines` for the README. */
 import { type Figures, figuresOf, type Result, verdict } from './compare.js';
 import type { Goal, Measure } from './workloads.js';
 
 const MEASURES: Record<Measure, string> = {
   throughput: 'per second',
-  meanMs: 'mean latency, ms',
   medianMs: 'median, ms',
   p99Ms: '99th percentile, ms',
   cpuUs: 'CPU for each, µs',
   cpuPercent: 'CPU, % of a core',
   residentMb: 'resident MB',
+  primaryCpuUs: "the primary's CPU for each, µs",
+  primaryPercent: 'reads on the primary, %',
+  addedTrips: 'added latency, round trips',
 };
 
 type Column = readonly [
@@ -21,39 +24,37 @@ const MEASURE: Column = ['Measure', (_, goal) => MEASURES[goal.measure]];
 const OURS: Column = ['scrampool', ({ subject }) => amount(subject)];
 const THEIRS: Column = ['PgBouncer', ({ baseline }) => amount(baseline)];
 const BASELINE: Column = ['Baseline', THEIRS[1]];
-const DIRECT: Column = ['Direct', ({ direct }) => amount(direct)];
-const RATIO: Column = ['Ratio', ({ ratio }) => formatRatio(ratio)];
-const NOISE: Column = ['Noise', ({ noise }) => (noise >= 0 ? `${(noise * 100).toFixed(0)}%` : '')];
+const SUBJECT: Column = ['Figure', OURS[1]];
+const RATIO: Column = [
+  'Ratio',
+  ({ ratio, noise }) => formatRatio(ratio) + (noise >= 0 ? ` ± ${noise.toFixed(2)}` : ''),
+];
 const GOAL: Column = ['Goal', (_, goal) => describe(goal)];
 const VERDICT: Column = ['Result', (figures, goal) => verdict(goal, figures)];
-const RATIO_OR_TIE: Column = [
-  'Ratio',
-  (figures, goal) =>
-    formatRatio(figures.ratio) + (verdict(goal, figures).includes('tie') ? ' (tie)' : ''),
+
+/** Another contender of the same workload, as a ratio to the same baseline. */
+const ratioOf = (heading: string, subject: string): Column => [
+  heading,
+  (_, { measure }, result) => formatRatio(figuresOf({ ...result, subject }, measure).ratio),
 ];
 
 export function againstPgBouncer(results: readonly Result[]): Result[] {
-  return results.filter((result) => result.baseline === 'pgbouncer');
+  return results.filter(({ subject, baseline }) => baseline === 'pgbouncer' && subject !== 'twin');
 }
 
 export function fullReport(results: readonly Result[]): string {
   const theirs = againstPgBouncer(results);
   const ours = results.filter((result) => !theirs.includes(result));
-  const shown = ['throughput', 'meanMs', 'cpuUs', 'residentMb'] as const;
-  const ratios = results.map((result) => [
-    result.title,
-    ...shown.map((measure) => formatRatio(figuresOf(result, measure).ratio)),
-  ]);
+  const floors = [ratioOf('Bare relay', 'bare'), ratioOf('Direct', 'direct')];
   return [
     theirs.length > 0 && [
       '### Against PgBouncer',
-      goalTable(theirs, [WORK, MEASURE, OURS, THEIRS, DIRECT, RATIO, NOISE, GOAL, VERDICT]),
+      goalTable(theirs, [WORK, MEASURE, OURS, THEIRS, RATIO, GOAL, VERDICT, ...floors]),
     ],
     ours.length > 0 && [
       '### Against itself',
-      goalTable(ours, [WORK, MEASURE, OURS, BASELINE, RATIO, GOAL, VERDICT]),
+      goalTable(ours, [WORK, MEASURE, SUBJECT, BASELINE, RATIO, GOAL, VERDICT]),
     ],
-    ['### All ratios', table(['Work', 'Throughput', 'Mean latency', 'CPU', 'Memory'], ratios)],
   ]
     .flatMap((section) => section || [])
     .join('\n\n');
@@ -63,7 +64,7 @@ export function headlines(results: readonly Result[]): string {
   const chosen = results
     .filter((result) => result.headline)
     .map((result) => ({ ...result, goals: result.goals.slice(0, 1) }));
-  return goalTable(chosen, [WORK, MEASURE, OURS, THEIRS, RATIO_OR_TIE]);
+  return goalTable(chosen, [WORK, MEASURE, OURS, THEIRS, RATIO]);
 }
 
 export function formatRatio(ratio: number): string {
@@ -97,7 +98,7 @@ function amount(value: number): string {
 }
 
 function describe({ atLeast, atMost, under }: Goal): string {
-  if (atLeast !== undefined) return `≥ ${atLeast.toFixed(1)}`;
-  if (atMost !== undefined) return `≤ ${atMost.toFixed(1)}`;
+  if (atLeast !== undefined) return `≥ ${atLeast}`;
+  if (atMost !== undefined) return `≤ ${atMost}`;
   return under === undefined ? '' : `under ${under}`;
 }

@@ -5,6 +5,9 @@ import { fileURLToPath } from 'node:url';
 export const ROOT = resolve(fileURLToPath(import.meta.url), '../../..');
 export const CACHE = join(ROOT, '.cache');
 export const MAIN = join(ROOT, 'dist/main.js');
+export const BUNDLE = join(CACHE, 'bundle');
+/** The same program as MAIN, but quick to start. Only the tests build it. */
+export const BUNDLED_MAIN = join(BUNDLE, 'dist/main.js');
 
 export function isExecutable(path: string): boolean {
   try {

@@ -1,4 +1,4 @@
-import { messageOf } from '../../src/base/refusal.js';
+import { messageOf } from '../../src/base/errors.js';
 
 export type Defer = (cleanup: () => unknown) => void;
 

@@ -10,7 +10,7 @@ image:
 # keep their connections until they exit.
 replicas: 2
 
-# scrampool.yaml, as in docs/configuration.md. `databases` is required. The chart sets listen.host,
+# scrampool.yaml, as in docs/reference/configuration.md. `databases` is required. The chart sets listen.host,
 # listen.port, http.host, http.port, peers and shutdown. This goes into a ConfigMap, so name
 # secrets by their files.
 config: {}
@@ -23,6 +23,15 @@ files: {}
 #     items: [{ key: password, path: auth-password }]
 secrets: []
 
+# Further containers and volumes of the pod, and mounts of scrampool's container, such as a sidecar
+# that rewrites a cloud token in a `password_file`. A container with `restartPolicy: Always` starts
+# first and keeps running.
+initContainers: []
+volumes: []
+volumeMounts: []
+# An existing ServiceAccount, for a sidecar that needs a cloud identity.
+serviceAccountName: ''
+
 # The pod's grace period is the sum of these, plus 5 seconds.
 shutdown:
   # New clients are still accepted for this long, while the Service stops sending them.
@@ -33,6 +42,9 @@ shutdown:
 service:
   type: ClusterIP
   port: 5432
+  # Local or Cluster, for a LoadBalancer or NodePort. Local keeps the clients' addresses, which HBA
+  # rules and throttling go by.
+  externalTrafficPolicy: ''
   annotations: {}
 
 podDisruptionBudget:
@@ -45,8 +57,10 @@ serviceMonitor:
   interval: 30s
   labels: {}
 
+# Request twice config.memory_budget, which is at most 256MB unless you set it, for each worker.
+# Under a lower memory limit, the default budget shrinks to fit.
 resources:
-  requests: { cpu: 250m, memory: 256Mi }
+  requests: { cpu: 250m, memory: 512Mi }
 
 podSecurityContext:
   runAsNonRoot: true

@@ -1,3 +1,6 @@
+// The tables with a row for each connection or pin.
+
+import { fingerprintCell } from './activity.js';
 import { type Table, microsecondPart, table, timestamp, wholeSeconds } from './table.js';
 
 /** Stands where PgBouncer shows an address in memory: `link` on one side is `ptr` on the other. */
@@ -44,5 +47,7 @@ export const CONNECTION_TABLES: Record<string, Table> = {
     ['database', 'text', ({ database }) => database],
     ['application_name', 'text', ({ applicationName }) => applicationName],
     ['remote_pid', 'int4', ({ serverProcessId }) => serverProcessId],
+    ['fingerprint', 'text', ({ fingerprint }) => fingerprintCell(fingerprint)],
+    ['query', 'text', ({ query }) => query],
   ]),
 };

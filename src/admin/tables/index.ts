@@ -1,13 +1,15 @@
+// Every table that SHOW knows, by `tableNamed`, with those about the proxy itself.
+
 import { VERSION } from '../../base/version.js';
-import { didYouMean } from '../../config/nearest.js';
 import { listSettings } from '../../config/settings.js';
-import { USAGE } from '../command.js';
-import { syntaxError } from '../tokens.js';
+import { didYouMean } from '../../config/suggest.js';
+import { syntaxError, USAGE } from '../command.js';
+import { ACTIVITY_TABLES } from './activity.js';
 import { CONNECTION_TABLES } from './connections.js';
 import { POOL_TABLES } from './pools.js';
 import { STATS_TABLES } from './stats.js';
-import { SURROUNDING_TABLES } from './surroundings.js';
-import { type Table, pairs, table, yesNo } from './table.js';
+import { HOST_TABLES } from './hosts.js';
+import { pairs, table, yesNo, type Table } from './table.js';
 
 const help = table(
   'this list',
@@ -73,9 +75,10 @@ const TABLES: ReadonlyMap<string, Table> = new Map(
     state,
     config,
     ...POOL_TABLES,
+    ...ACTIVITY_TABLES,
     ...CONNECTION_TABLES,
     ...STATS_TABLES,
-    ...SURROUNDING_TABLES,
+    ...HOST_TABLES,
     mem,
   }),
 );

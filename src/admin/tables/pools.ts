@@ -1,14 +1,9 @@
+// SHOW POOLS, DATABASES, USERS and LISTS, with PgBouncer's columns first.
+
 import type { Config, ResolvedDatabase } from '../../config/model.js';
 import { entryOf, resolveDatabase, resolveEntries, userSettings } from '../../config/resolve.js';
-import {
-  type PoolState,
-  type Snapshot,
-  add,
-  combine,
-  mergedPools,
-  poolId,
-  sumOf,
-} from '../../observe/snapshot.js';
+import { type Snapshot, add, combine, mergedPools, poolId, sumOf } from '../../observe/snapshot.js';
+import type { PoolSnapshot } from '../../pools/snapshot.js';
 import {
   type Table,
   type View,
@@ -45,7 +40,9 @@ function usersOf(config: Config, { pools, users }: Snapshot): string[] {
   return [...new Set([...configured, ...[...pools, ...users].map(({ user }) => user)])].sort();
 }
 
-async function poolEntries(view: View): Promise<(PoolState & { balance: string | undefined })[]> {
+async function poolEntries(
+  view: View,
+): Promise<(PoolSnapshot & { balance: string | undefined })[]> {
   return sortedBy(mergedPools(await view.snapshot()), poolId).map((pool) => {
     const database = resolveDatabase(view.config, pool.database);
     return { ...pool, balance: database && balanceOf(database) };
@@ -61,11 +58,11 @@ const pools = table('clients and servers of each database and role', poolEntries
   ['user', 'text', ({ user }) => user],
   ['cl_active', 'int4', ({ clients }) => clients.active + clients.idle],
   ['cl_waiting', 'int4', ({ clients }) => clients.waiting],
-  ['cl_active_cancel_req', 'int4', ({ cancels }) => cancels.active],
-  ['cl_waiting_cancel_req', 'int4', ({ cancels }) => cancels.waiting],
+  ['cl_active_cancel_req', 'int4', ({ cancels }) => cancels],
+  ['cl_waiting_cancel_req', 'int4', () => 0],
   ['sv_active', 'int4', ({ servers }) => servers.active],
   // Each cancel request has a connection of its own.
-  ['sv_active_cancel', 'int4', ({ cancels }) => cancels.active],
+  ['sv_active_cancel', 'int4', ({ cancels }) => cancels],
   ['sv_being_canceled', 'int4', ({ servers }) => servers.being_canceled],
   ['sv_idle', 'int4', ({ servers }) => servers.idle],
   ['sv_used', 'int4', ({ servers }) => servers.used],
@@ -82,7 +79,7 @@ const pools = table('clients and servers of each database and role', poolEntries
 
 const databases = table(
   'configured databases, and those that a pattern has matched',
-  async (view) => {
+  async (view: View) => {
     const { config } = view;
     const snapshot = await view.snapshot();
     const servers = tally(snapshot.pools.map((pool) => [pool.database, count(pool.servers)]));
@@ -124,7 +121,7 @@ const databases = table(
 
 const users = table(
   'configured roles, and those that are connected',
-  async (view) => {
+  async (view: View) => {
     const snapshot = await view.snapshot();
     const servers = tally(snapshot.pools.map((pool) => [pool.user, count(pool.servers)]));
     const clients = tally(snapshot.users.map((each) => [each.user, each.count]));
@@ -149,7 +146,7 @@ const users = table(
 
 const lists = pairs('how many there are of each thing', ['list', 'items', 'int4'], async (view) => {
   const [snapshot, peers] = await Promise.all([view.snapshot(), view.list('peers')]);
-  const { doors } = snapshot;
+  const { acceptors } = snapshot;
   // The zeros count free lists, peer pools, DNS zones and queued lookups, of which there are none here.
   return {
     databases: databasesOf(view.config, snapshot).length,
@@ -160,8 +157,8 @@ const lists = pairs('how many there are of each thing', ['list', 'items', 'int4'
     free_clients: 0,
     used_clients:
       sumOf(snapshot.pools, ({ clients }) => count(clients)) +
-      sumOf(doors, ({ consoles }) => consoles),
-    login_clients: sumOf(doors, ({ loggingIn }) => loggingIn),
+      sumOf(acceptors, ({ consoles }) => consoles),
+    login_clients: sumOf(acceptors, ({ loggingIn }) => loggingIn),
     free_servers: 0,
     used_servers: sumOf(snapshot.pools, ({ servers }) => count(servers)),
     dns_names: new Set(snapshot.dns.map(({ name }) => name)).size,

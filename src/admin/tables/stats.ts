@@ -1,11 +1,13 @@
+// SHOW STATS and its variants, all made from one list of measures.
+
 import { add } from '../../observe/snapshot.js';
-import type { Activity, DatabaseStats } from '../averages.js';
+import type { StatsFigures, DatabaseStats } from '../averages.js';
 import { type Field, type Table, type View, pairs, sortedBy, table } from './table.js';
 
 interface Measure {
-  readonly of: keyof Activity;
+  readonly of: keyof StatsFigures;
   /** A time is averaged over these events, and all else over seconds. */
-  readonly per?: keyof Activity;
+  readonly per?: keyof StatsFigures;
   /** The column in STATS_TOTALS and STATS_AVERAGES, and in STATS after its prefix. */
   readonly name: string;
   readonly totalName?: string;

@@ -1,13 +1,15 @@
+// How a console table is declared, by `table` or `pairs`, and how its cells are formatted.
+
 import type { Config } from '../../config/model.js';
-import type { Phase } from '../../observe/http.js';
+import type { ServicePhase } from '../../observe/http.js';
 import type { DatabaseStats } from '../averages.js';
-import type { Column, ColumnType, Row, Value } from '../result.js';
+import type { Column, ColumnType, Row, Cell } from '../result.js';
 import type { Service } from '../service.js';
 
 /** What the tables are made from. */
 export interface View extends Pick<Service, 'snapshot' | 'list'> {
   readonly config: Config;
-  readonly phase: Phase;
+  readonly phase: ServicePhase;
   stats(): Promise<DatabaseStats[]>;
 }
 
@@ -20,7 +22,7 @@ export interface Table {
 export type Field<Entry> = readonly [
   name: string,
   type: ColumnType,
-  read: (entry: Entry) => Value | undefined,
+  read: (entry: Entry) => Cell | undefined,
 ];
 
 export function table<Entry>(
@@ -40,7 +42,7 @@ export function table<Entry>(
 export function pairs(
   summary: string,
   [nameColumn, valueColumn, type]: readonly [string, string, ColumnType],
-  read: (view: View) => Promise<Record<string, Value>>,
+  read: (view: View) => Promise<Record<string, Cell>>,
 ): Table {
   return table(summary, async (view) => Object.entries(await read(view)), [
     [nameColumn, 'text', ([name]) => name],

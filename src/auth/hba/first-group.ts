@@ -1,7 +1,7 @@
 import type { RE2JS } from 're2js';
-import { type Atom, fromUnits, sourceOf, toUnits } from './pattern-syntax.js';
+import { fromUnits, sourceOf, toUnits, type Atom } from './pattern-syntax.js';
 import { compile, type Pattern } from './pattern.js';
-import { LineError } from './tokens.js';
+import { LineError } from './reader.js';
 
 /*
  * Where a match can be divided in several ways, RE2 divides it as Perl does, and PostgreSQL does not:

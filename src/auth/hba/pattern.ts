@@ -1,8 +1,10 @@
+// The regular expressions of HBA and ident files, matched in linear time.
+
 import { createRequire } from 'node:module';
+import { messageOf } from '../../base/errors.js';
+import { parsePattern, sourceOf, toUnits, type Syntax } from './pattern-syntax.js';
+import { LineError } from './reader.js';
 import type * as re2js from 're2js';
-import { messageOf } from '../../base/refusal.js';
-import { parsePattern, sourceOf, type Syntax, toUnits } from './pattern-syntax.js';
-import { LineError } from './tokens.js';
 
 /**
  * One of PostgreSQL's regular expressions. Anyone can send the names that it runs on, so the engine is

@@ -1,10 +1,11 @@
+// `auth.http`. `HttpSource.find` asks the service about one role.
+
 import { z } from 'zod';
-import { messageOf } from '../../base/refusal.js';
+import { messageOf } from '../../base/errors.js';
 import { ConfigError } from '../../config/error.js';
+import { readFileOf } from '../../config/load.js';
 import type { AuthConfig } from '../../config/model.js';
-import { readFileOf } from '../../config/read-file.js';
-import { type CredentialSource, type RoleRecord, SourceFailure } from './source.js';
-import { readSecret } from './stored-secret.js';
+import { readSecret, SourceFailure, type CredentialSource, type RoleRecord } from './source.js';
 
 const MAX_ANSWER_BYTES = 64 << 10;
 const MAX_TOKEN_BYTES = 1 << 20;
@@ -22,7 +23,7 @@ export function loadToken(path: string): string {
   throw new ConfigError(`auth.http.token_file: ${path} must hold one token of printable ASCII`);
 }
 
-/** `auth.http`. The contract is in docs/authentication.md. */
+/** `auth.http`. The contract is in docs/reference/authentication.md. */
 export class HttpSource implements CredentialSource {
   readonly name = 'http';
   readonly timeout: number;

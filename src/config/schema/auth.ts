@@ -12,7 +12,7 @@ import {
 } from './values.js';
 
 export const secretShape = {
-  password: text.optional().describe('The password for logging in to the server.'),
+  password: text.optional().describe('The password for logging in to the host.'),
   password_file: path.optional().describe('A file that holds the password.'),
   scram_keys: text.optional().describe('The output of `scrampool keys`, in place of a password.'),
 };
@@ -21,12 +21,12 @@ export const serverTls = z.strictObject({
   mode: choice('disable', 'allow', 'prefer', 'require', 'verify-ca', 'verify-full')
     .optional()
     .describe("libpq's `sslmode`. Default: `verify-full` with a `ca_file`, else `prefer`."),
-  ca_file: path.optional().describe("The authorities that may sign the server's certificate."),
-  cert_file: path.optional().describe('A client certificate to show to the server.'),
+  ca_file: path.optional().describe("The authorities that may sign the host's certificate."),
+  cert_file: path.optional().describe('A client certificate to show to the host.'),
   key_file: path.optional().describe("The client certificate's private key."),
   server_name: text
     .optional()
-    .describe("The name expected in the server's certificate. Default: the host."),
+    .describe("The name expected in the host's certificate. Default: the host."),
   channel_binding: choice('disable', 'prefer', 'require')
     .optional()
     .describe('Whether the login uses SCRAM-SHA-256-PLUS. Default: `prefer`.'),
@@ -51,7 +51,7 @@ const queryShape = {
 const queryDefaults = {
   database: name
     .prefault('postgres')
-    .describe("The database where lookups run, on the target's own server."),
+    .describe("The database where lookups run, in the client's own cluster."),
   status_only: flag
     .prefault(false)
     .describe(
@@ -84,7 +84,12 @@ export const auth = z.strictObject({
       timeout: duration.prefault('5s').describe('Time for one request. 0: no limit.'),
     })
     .optional()
-    .describe('Looks verifiers up over HTTP. Asked last.'),
+    .describe('Looks verifiers up over HTTP. Asked third.'),
+  learn: flag
+    .prefault(false)
+    .describe(
+      'Asks for the password of a role that no other source knows, once, and learns its verifier from the server. Needs no lookup role.',
+    ),
   cache: z
     .strictObject({
       ttl: duration
@@ -108,13 +113,13 @@ export const auth = z.strictObject({
   server_passwords_from_file: flag
     .prefault(false)
     .describe(
-      'A lookup role, a `force_user` or a `cert` or `trust` login that has no secret here logs in to the server with its password or MD5 hash from `file`, as of the last reload.',
+      'A lookup role, `force_user`, `cert` or `trust` login with no secret here uses its password or MD5 hash in `file`, as last reloaded.',
     ),
   hba_file: path.optional().describe("Login rules in the format of PostgreSQL's pg_hba.conf."),
   ident_file: path.optional().describe("Name maps in the format of PostgreSQL's pg_ident.conf."),
   mock_secret_file: path
     .optional()
-    .describe('A secret from which unknown roles get the same salt on every replica and restart.'),
+    .describe('A secret from which unknown roles get the same salt on every instance and restart.'),
   disconnect_revoked: flag
     .prefault(false)
     .describe('Disconnects the clients of a role that may no longer log in.'),

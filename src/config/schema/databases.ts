@@ -16,9 +16,9 @@ import {
 
 const serverShape = {
   host: host.optional().describe('A host name, an IP address or a socket directory.'),
-  hosts: listOf(address).optional().describe('Several servers, in place of `host`.'),
+  hosts: listOf(address).optional().describe('Several hosts, in place of `host`.'),
   port: port.optional().describe('The port of each host that names none. Default: 5432.'),
-  tls: serverTls.optional().describe('TLS toward the server.'),
+  tls: serverTls.optional().describe('TLS toward the host.'),
   load_balance_hosts: choice('round-robin', 'disable')
     .optional()
     .describe(
@@ -27,6 +27,9 @@ const serverShape = {
   max_lag: duration
     .optional()
     .describe('A standby further behind than this is not used. Default: no limit.'),
+  max_replay_wait: duration
+    .optional()
+    .describe('How long a read waits for a standby to catch up. Default: `10ms`.'),
   auth_query: authQueryOverride.optional().describe('Overrides keys of `auth.query`.'),
 };
 
@@ -50,11 +53,11 @@ export const database = z.strictObject({
   dbname: name
     .optional()
     .describe(
-      'The database on the server; `$1` is what the first `*` matched. Default: the name that the client asked for.',
+      'The database on the host; `$1` is what the first `*` matched. Default: the name that the client asked for.',
     ),
-  target: choice('primary', 'standby', 'prefer-standby', 'any')
+  target: choice('primary', 'standby', 'prefer-standby', 'any', 'split')
     .optional()
-    .describe('The kind of server to use. Default: `primary` with `hosts`, `any` with `host`.'),
+    .describe('The kind of host to use. Default: `primary` with `hosts`, `any` with `host`.'),
   max_server_connections: count
     .prefault(0)
     .describe('Server connections over all roles. 0: no limit.'),
@@ -65,7 +68,7 @@ export const database = z.strictObject({
     .describe('Startup parameters for new clients that do not send their own.'),
   force_user: name
     .optional()
-    .describe('Every client reaches the server as this role, whoever it logged in as.'),
+    .describe('Every client reaches the host as this role, whoever it logged in as.'),
   ...secretShape,
   ...overrideShape,
 });

@@ -1,3 +1,6 @@
+// The top level of the configuration file, as `configSchema`. The reference page and the JSON Schema
+// are generated from it.
+
 import { z } from 'zod';
 import { auth, listenTls } from './auth.js';
 import { cluster, database, user } from './databases.js';
@@ -7,6 +10,9 @@ import * as value from './values.js';
 export const LISTEN_PORT = 6432;
 export const MAX_WORKERS = 64;
 export const MAX_PEER_ID = 255;
+/** The longest message that is held whole must fit. */
+export const MIN_MEMORY_BUDGET = 32 << 20;
+export const MAX_AUTO_MEMORY_BUDGET = 256 << 20;
 
 const listen = z.strictObject({
   host: value
@@ -22,16 +28,25 @@ const listen = z.strictObject({
     .integer(1, 2 ** 31 - 1)
     .prefault(4096)
     .describe('Connections that the kernel queues before they are accepted.'),
+  reuse_port: value.flag
+    .prefault(false)
+    .describe(
+      'Lets a new process listen beside this one, on the HTTP port too, for an upgrade. Needs Node 22.12, and not macOS.',
+    ),
   unix_socket_dir: value.path.optional().describe('Also listens on a unix socket in here.'),
   unix_socket_mode: value.fileMode.prefault('0777').describe("The unix socket's permissions."),
   tcp_keepalive: value.duration
     .prefault('60s')
     .describe(
-      'Idle time before keepalive probes, toward clients and servers, in whole seconds up to 32,767. 0: off.',
+      'Idle time before keepalive probes, toward clients and hosts, in whole seconds up to 32,767. 0: off.',
     ),
   application_name_add_host: value.flag
     .prefault(false)
     .describe("Appends the client's address and port to its `application_name`."),
+  ignore_startup_parameters: value
+    .listOf(value.text)
+    .prefault([])
+    .describe('Startup parameters that are dropped. `options` drops all that is sent in it.'),
   tls: listenTls.optional().describe('TLS toward clients.'),
   proxy_protocol: z
     .strictObject({
@@ -46,12 +61,12 @@ const peerAddress = value.address
   .meta({ ...value.address.meta() });
 
 const peers = z.strictObject({
-  id: value.integer(1, MAX_PEER_ID).optional().describe("This replica's key in `members`."),
+  id: value.integer(1, MAX_PEER_ID).optional().describe("This instance's key in `members`."),
   members: z
     .record(z.string(), peerAddress)
     .optional()
-    .describe(`Each replica's address by its id, from 1 to ${MAX_PEER_ID}.`),
-  dns: peerAddress.optional().describe('A name that resolves to every replica.'),
+    .describe(`Each instance's address by its id, from 1 to ${MAX_PEER_ID}.`),
+  dns: peerAddress.optional().describe('A name that resolves to every instance.'),
 });
 
 const admin = z.strictObject({
@@ -60,7 +75,7 @@ const admin = z.strictObject({
   auth_database: value.name
     .optional()
     .describe(
-      'The database whose server vouches for console users who are not in `auth.file`. Needed with several servers or lookups.',
+      'The database whose cluster vouches for console users who are not in `auth.file`. Needed with several clusters or lookups.',
     ),
 });
 
@@ -78,7 +93,7 @@ const shutdown = z.strictObject({
     .describe('How long clients are still accepted after `/readyz` turns 503.'),
   timeout: value.duration
     .prefault('30s')
-    .describe('How long open transactions may take to finish. 0: no limit.'),
+    .describe('How long a drain waits for transactions and, after INT, for sessions. 0: no limit.'),
 });
 
 const log = z.strictObject({
@@ -90,6 +105,18 @@ const log = z.strictObject({
     .choice('auto', 'json', 'text')
     .prefault('auto')
     .describe('`auto`: JSON lines, or readable text on a terminal.'),
+  long_wait: value.duration
+    .prefault('5s')
+    .describe('Logs a wait for a server connection this long, with what holds the pool. 0: never.'),
+  long_query: value.duration
+    .prefault('1m')
+    .describe('Logs a statement that has run this long. 0: never.'),
+  long_idle_transaction: value.duration
+    .prefault('1m')
+    .describe('Logs a client that has been idle in a transaction this long. 0: never.'),
+  long_pin: value.duration
+    .prefault('5m')
+    .describe('Logs a client that has been pinned this long. 0: never.'),
 });
 
 const timeouts = z.strictObject({
@@ -105,9 +132,15 @@ export const configSchema = z.strictObject({
     .integerOrAuto(MAX_WORKERS)
     .prefault(1)
     .describe('Processes that serve clients. `auto`: one for each available CPU.'),
+  memory_budget: value
+    .sizeOrAuto(MIN_MEMORY_BUDGET)
+    .prefault('auto')
+    .describe(
+      "What each worker may hold for its clients. `auto`: 256MB, or less if the heap's or the container's limit asks for it.",
+    ),
   peers: peers
     .optional()
-    .describe('The other replicas behind one balancer, to which cancel requests are forwarded.'),
+    .describe('The other instances behind one balancer, to which cancel requests are forwarded.'),
   clusters: z
     .record(z.string(), cluster)
     .prefault({})
@@ -121,7 +154,7 @@ export const configSchema = z.strictObject({
     .record(z.string(), user)
     .prefault({})
     .describe(
-      'Settings by role. `"*"` holds limits that apply to each role that sets none. A secret here is what a `cert` or `trust` login uses toward the server.',
+      'Settings by role. `"*"` holds limits that apply to each role that sets none. A secret here is what a `cert` or `trust` login uses toward the host.',
     ),
   pool: z.strictObject(poolShape).prefault({}).describe('There is one pool per database and role.'),
   timeouts: timeouts.prefault({}).describe('Time limits on clients and server connections.'),
@@ -130,7 +163,9 @@ export const configSchema = z.strictObject({
   http: z
     .union([http, value.switchedOff])
     .prefault({})
-    .describe('Serves `/metrics`, `/healthz` and `/readyz`. `http: false` turns it off.'),
+    .describe(
+      'Serves the status page, `/metrics`, `/healthz` and `/readyz`. `http: false` turns it off.',
+    ),
   shutdown: shutdown.prefault({}).describe('What happens on TERM and INT.'),
   log: log.prefault({}).describe('Logging.'),
 });

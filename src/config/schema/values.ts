@@ -1,5 +1,5 @@
 import { z } from 'zod';
-import { MAX_NAME_BYTES } from '../../base/names.js';
+import { MAX_NAME_BYTES } from '../../base/bytes.js';
 import { isHost, isNetwork, MAX_PORT, splitAddress } from '../address.js';
 
 // The file's scalars arrive as the text that was written, so that each key decides what it means:
@@ -16,11 +16,6 @@ export const MAX_DURATION_MS = 24 * UNIT_MS.d;
 const TEXT: JsonSchema = { type: ['string', 'number'] };
 const VARIABLE: JsonSchema = { type: 'string', pattern: '\\$\\{' };
 
-/** A word processor's quotes, which YAML takes as part of the text. */
-export function inTypographicQuotes(text: string): boolean {
-  return /^[“”„‘’].*[“”‘’]$/s.test(text);
-}
-
 function scalar<T>(
   title: string,
   expected: string,
@@ -33,10 +28,7 @@ function scalar<T>(
       const written = ['string', 'number', 'boolean'].includes(typeof input);
       const value = written && !String(input).includes('\0') ? read(String(input)) : undefined;
       if (value !== undefined) return value;
-      const message =
-        written && inTypographicQuotes(String(input))
-          ? 'expected plain quotes, not typographic ones'
-          : `${input === undefined ? 'missing; ' : ''}expected ${expected}`;
+      const message = `${input === undefined ? 'missing; ' : ''}expected ${expected}`;
       context.addIssue({ code: 'custom', message });
       return z.NEVER;
     })
@@ -140,6 +132,13 @@ export const flag = scalar(
   readBoolean,
 );
 
+export const flagOrQueued = scalar<boolean | 'queued'>(
+  'boolean or queued',
+  'queued, true or false',
+  { anyOf: [{ type: 'boolean' }, { enum: ['queued', 'yes', 'no', 'on', 'off'] }, VARIABLE] },
+  (text) => (text.toLowerCase() === 'queued' ? 'queued' : readBoolean(text)),
+);
+
 export const switchedOff = scalar<false>(
   'false',
   'false',
@@ -159,6 +158,33 @@ export const duration = scalar(
   },
   readDuration,
 );
+
+const UNIT_BYTES = { kb: 2 ** 10, mb: 2 ** 20, gb: 2 ** 30 } as const;
+
+export function formatSize(bytes: number): string {
+  const unit = (['GB', 'MB'] as const).find((each) => bytes % unitBytes(each) === 0) ?? 'kB';
+  return `${bytes / unitBytes(unit)}${unit}`;
+}
+
+function unitBytes(unit: string): number {
+  return UNIT_BYTES[unit.toLowerCase().replace(/i?b?$/, 'b') as keyof typeof UNIT_BYTES];
+}
+
+/** PostgreSQL's units and Kubernetes' both count in 1,024s. A bare number could mean any of them. */
+export function sizeOrAuto(minimum: number): Value<number | 'auto'> {
+  const pattern = '^\\d+ ?[kKmMgG]([bB]|i[bB]?)$';
+  return scalar<number | 'auto'>(
+    'size, auto',
+    `auto or a size such as 256MB or 2GB, at least ${formatSize(minimum)}`,
+    { anyOf: [{ const: 'auto' }, { type: 'string', pattern }, VARIABLE] },
+    (text) => {
+      if (text.trim().toLowerCase() === 'auto') return 'auto';
+      const match = /^(\d{1,9}) ?([kmg](?:b|ib?))$/i.exec(text.trim());
+      const bytes = match ? Number(match[1]) * unitBytes(match[2]!) : 0;
+      return bytes >= minimum ? bytes : undefined;
+    },
+  );
+}
 
 export const fileMode = scalar('octal mode', 'an octal mode such as 0770', TEXT, (text) => {
   const digits = /^(?:0o?)?([0-7]{3})$/.exec(text)?.[1];

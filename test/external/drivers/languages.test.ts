@@ -25,6 +25,8 @@ const GO = { GO111MODULE: 'off', GOPATH: GO_PATH, GOCACHE: tempDir().path, CGO_E
 test.each([
   ['psycopg 3', PYTHON, [program('use_psycopg.py')]],
   ['asyncpg', PYTHON, [program('use_asyncpg.py')]],
+  ['Django', PYTHON, [program('use_django.py')]],
+  ['ActiveRecord', '/usr/bin/ruby', [program('use_active_record.rb')]],
   ['pgjdbc', 'java', ['-cp', JDBC_JAR, program('UseJdbc.java')]],
   ['lib/pq', 'go', ['run', program('use_pq.go')]],
 ])(

@@ -6,6 +6,12 @@ metadata:
   annotations: {{- toYaml .Values.service.annotations | nindent 4 }}
 spec:
   type: {{ .Values.service.type }}
+  {{- with .Values.service.externalTrafficPolicy }}
+  {{- if not (and (has . (list "Local" "Cluster")) (has $.Values.service.type (list "LoadBalancer" "NodePort"))) }}
+  {{- fail "service.externalTrafficPolicy is Local or Cluster, and needs service.type LoadBalancer or NodePort" }}
+  {{- end }}
+  externalTrafficPolicy: {{ . }}
+  {{- end }}
   selector: {{- include "scrampool.selector" . | nindent 4 }}
   ports:
     - { name: postgres, port: {{ .Values.service.port }}, targetPort: postgres }

@@ -1,3 +1,5 @@
+// The SQL that the lookup role runs, and the names of what `setup-sql` installs.
+
 /**
  * What `setup-sql` installs is a stored format: it outlives the release that wrote it, and replicas
  * of two releases share it during an upgrade. A change to a function's arguments or columns takes a
@@ -46,8 +48,8 @@ export const PROFILE_SQL = `SELECT * FROM ${SCHEMA}.${PROFILE_FUNCTION}()`;
 
 const MILLISECONDS = (column: string): string => `extract(epoch FROM ${column})::float8 * 1000`;
 
-function catalogLookup(secret: string, table: string): string {
-  return `SELECT oid, ${secret} AS secret, rolcanlogin AS can_login, false AS left_out,
+function catalogLookup(secret: string, table: string, leftOut = 'false'): string {
+  return `SELECT oid, ${secret} AS secret, rolcanlogin AS can_login, ${leftOut} AS left_out,
     ${MILLISECONDS('rolvaliduntil')} AS valid_until FROM ${table} WHERE rolname = $1`;
 }
 
@@ -57,6 +59,8 @@ export const LOOKUP_SQL = {
     ${MILLISECONDS('valid_until')} AS valid_until FROM ${SCHEMA}.${LOOKUP_FUNCTION}($1::name)`,
   pg_authid: catalogLookup('rolpassword', 'pg_authid'),
   pg_roles: catalogLookup('NULL', 'pg_roles'),
+  // Stands in for the function, so a dropped function does not let superusers be learned.
+  learning: catalogLookup('NULL', 'pg_roles', 'rolsuper'),
 } as const;
 
 export interface DatabaseAccess {
@@ -64,13 +68,23 @@ export interface DatabaseAccess {
     'allowed' | 'missing' | 'invalid' | 'closed' | 'denied' | 'role-limit' | 'database-limit';
   /** Whether a session may begin as a superuser's. One with a default `role` may. */
   readonly superuser?: boolean;
+  /** A digest of what a session begins with: SUPERUSER, the defaults, and the right to a default `role`. */
+  readonly defaults?: string;
+  /** When the catalog was asked, by `now()`. Undefined if it was not. */
+  readonly readAt?: number;
 }
 
+/** After `ALTER ROLE u SET role = admin; REVOKE admin FROM u`, a login warns and stays `u`. */
+const MAY_TAKE_ROLE = `coalesce((SELECT concat(taken.oid, pg_has_role(r.oid, taken.oid,
+    CASE WHEN current_setting('server_version_num')::int < 160000 THEN 'MEMBER' ELSE 'SET' END))
+  FROM pg_roles taken WHERE 'role=' || taken.rolname = ANY (setconfig)), '')`;
+
 /**
- * Takes a role and a database, and has no row for a missing database. Any role may ask this. A limit
- * of -2 is left by an interrupted DROP DATABASE. A role that does not exist is for the server to refuse.
+ * Takes expressions for a role and a database, and has no row for a missing database. Any role may ask
+ * this. A limit of -2 is left by an interrupted DROP DATABASE. A role that does not exist is for the
+ * server to refuse.
  */
-export const ACCESS_SQL = `SELECT CASE
+export const accessSql = (role: string, database: string): string => `SELECT CASE
     WHEN datconnlimit = -2 THEN 'invalid'
     WHEN NOT datallowconn THEN 'closed'
     WHEN NOT has_database_privilege(r.oid, d.oid, 'CONNECT') THEN 'denied'
@@ -78,5 +92,11 @@ export const ACCESS_SQL = `SELECT CASE
     WHEN NOT rolsuper AND datconnlimit = 0 THEN 'database-limit'
     ELSE 'allowed' END AS verdict,
     rolsuper IS TRUE OR EXISTS (SELECT FROM pg_db_role_setting, unnest(setconfig) AS setting
-      WHERE setdatabase IN (0, d.oid) AND setrole IN (0, r.oid) AND setting LIKE 'role=%') AS superuser
-  FROM pg_database d LEFT JOIN pg_roles r ON rolname = $1 WHERE datname = $2`;
+      WHERE setdatabase IN (0, d.oid) AND setrole IN (0, r.oid) AND setting LIKE 'role=%') AS superuser,
+    (SELECT concat(r.rolsuper, hashtext(string_agg(concat(setdatabase <> 0, setrole <> 0, setconfig), ''
+        ORDER BY setdatabase, setrole) || string_agg(${MAY_TAKE_ROLE}, '' ORDER BY setdatabase, setrole)))
+      FROM pg_db_role_setting WHERE setdatabase IN (0, d.oid) AND setrole IN (0, r.oid)) AS defaults,
+    r.oid AS role_oid
+  FROM pg_database d LEFT JOIN pg_roles r ON rolname = ${role} WHERE datname = ${database}`;
+
+export const ACCESS_SQL: string = accessSql('$1', '$2');

@@ -1,21 +1,24 @@
+// The lookup role's connections to one server. `LookupConnections.use` lends one for a query, and
+// `openLookupConnection` opens one for a caller that keeps it.
+
 import pg from 'pg';
+import { untilAborted } from '../../../base/abort.js';
 import { now } from '../../../base/clock.js';
-import { causeOf, messageOf } from '../../../base/refusal.js';
+import { causeOf, messageOf } from '../../../base/errors.js';
 import type { ResolvedAuthQuery } from '../../../config/model.js';
-import { closeDriver, connectDriver } from '../../../server/driver.js';
-import type { Endpoint } from '../../../server/endpoint.js';
-import { ServerFailure, unreachable } from '../../../server/failure.js';
-import type { HostGroup } from '../../../server/hosts.js';
+import type { HostGroup } from '../../../hosts/directory.js';
 import { loadSecret } from '../../../server/secret.js';
+import { closeDriver, connectDriver } from '../../../server/driver.js';
+import { awaitAnswer, type Endpoint } from '../../../server/endpoint.js';
+import { isFull, isTransient, TRANSIENT_CODES, unreachable } from '../../../server/failure.js';
 import { SourceFailure } from '../source.js';
 import { CATALOG_SETTINGS } from './catalog.js';
 
-const IDLE_MS = 30_000;
+/** The idle time is short, because an idle lookup connection does not give way to a pool. */
+const IDLE_MS = 2000;
 /** A failure to connect answers for all lookups this long, so that they do not each try. */
 const RECONNECT_MS = 250;
 
-/** Connection, resources, operator intervention, rollback, lock timeout: trying again can help. */
-const PASSING = /^(08|53|57|58|40|55P03)/;
 /** The messages of other errors can quote a row, and so a verifier. */
 const SAFE_TO_QUOTE = /^(08|25|28|3D|3F|42|53|55|57)/;
 
@@ -28,21 +31,37 @@ export interface LookupTarget {
 export interface LookupConnection {
   readonly client: pg.Client;
   readonly endpoint: Endpoint;
+  readonly openedAt: number;
 }
 
+/** Whatever has cut a pool's link to the host has probably cut this one too. */
+function mayBeCut({ endpoint, openedAt }: LookupConnection): boolean {
+  return endpoint.lostLinkSince?.(openedAt) ?? false;
+}
+
+/** The server has no room for a lookup connection. */
+export class ServerFull extends SourceFailure {
+  constructor(operatorNote: string) {
+    super('unreachable', operatorNote);
+  }
+}
+
+/** If the server is full, a pool gives up a connection for the next try, unless this connection is `spare`. */
 export async function openLookupConnection(
   target: LookupTarget,
   parameters: Readonly<Record<string, string>>,
   signal: AbortSignal,
+  spare = false,
 ): Promise<LookupConnection> {
   const { tls, user, database } = target.settings;
   const secret = await loadSecret(target.settings).catch((error: unknown) => {
     throw new SourceFailure('refused', `auth.query: ${causeOf(error)}`);
   });
+  // On Node 20, AbortSignal.any leaks on a long-lived signal, and can lose a timeout inside it.
   const attempt = new AbortController();
   const giveUp = (): void => attempt.abort(signal.reason);
-  let stopWatching: (() => void) | undefined;
   signal.addEventListener('abort', giveUp);
+  let stopWatching: (() => void) | undefined;
   try {
     const group = target.group();
     const endpoint = await group.pick(signal);
@@ -52,7 +71,7 @@ export async function openLookupConnection(
     });
     if (signal.aborted) giveUp();
     const client = await connectDriver({
-      endpoint,
+      endpoint: spare ? { ...endpoint, reportFull: undefined } : endpoint,
       tls,
       user,
       database,
@@ -60,21 +79,15 @@ export async function openLookupConnection(
       secret,
       signal: attempt.signal,
     });
-    return { client, endpoint };
+    return { client, endpoint, openedAt: now() };
   } catch (error) {
-    throw new SourceFailure(
-      mayPass(error) ? 'unreachable' : 'refused',
-      `the lookup role "${user}" (auth.query) cannot connect to database "${database}": ${causeOf(error)}`,
-    );
+    const note = `the lookup role "${user}" (auth.query) cannot connect to database "${database}": ${causeOf(error)}`;
+    if (isFull(error)) throw new ServerFull(note);
+    throw new SourceFailure(isTransient(error) ? 'unreachable' : 'refused', note);
   } finally {
     signal.removeEventListener('abort', giveUp);
     stopWatching?.();
   }
-}
-
-function mayPass(error: unknown): boolean {
-  if (!(error instanceof ServerFailure)) return true;
-  return error.kind === 'unreachable' || (error.kind === 'refused' && PASSING.test(error.code));
 }
 
 export function queryFailure(error: unknown): SourceFailure {
@@ -84,7 +97,7 @@ export function queryFailure(error: unknown): SourceFailure {
   }
   const code = error.code ?? '';
   return new SourceFailure(
-    PASSING.test(code) ? 'unreachable' : 'refused',
+    TRANSIENT_CODES.test(code) ? 'unreachable' : 'refused',
     `the lookup query failed with ${code}: ${SAFE_TO_QUOTE.test(code) ? error.message : "see the server's log"}`,
   );
 }
@@ -95,8 +108,11 @@ interface IdleConnection extends LookupConnection {
 
 /** The lookup role's connections to one server. The lookup queue bounds how many are in use. */
 export class LookupConnections {
+  private keeper: (() => void) | undefined;
   private readonly idle = new Set<IdleConnection>();
   private readonly busy = new Set<LookupConnection>();
+  /** One for each lookup that waits for a busy connection. */
+  private readonly waiting = new Set<() => void>();
   private lastFailure: { readonly error: unknown; readonly at: number } | undefined;
   private closed = false;
 
@@ -104,17 +120,69 @@ export class LookupConnections {
 
   /** Rejects only with a SourceFailure. */
   async use<T>(signal: AbortSignal, work: (client: pg.Client) => Promise<T>): Promise<T> {
+    return this.workOn(await this.acquire(signal), signal, work);
+  }
+
+  /** Tests a connection, or opens the first. Its failure is not held against the lookups. */
+  async ping(signal: AbortSignal): Promise<void> {
+    if (this.busy.size > 0) return;
     const connection = this.takeIdle() ?? (await this.open(signal));
+    await this.workOn(connection, signal, (client) => client.query('SELECT 1'));
+  }
+
+  /** While there is a listener, the last connection stays open, and each connection's end is reported. */
+  keepOne(onEnd: (() => void) | undefined): void {
+    this.keeper = onEnd;
+  }
+
+  closeIdle(): void {
+    for (const connection of this.idle) this.discard(connection);
+  }
+
+  /** Lookups under way finish, on connections that are then closed. */
+  retire(): void {
+    this.closed = true;
+    this.closeIdle();
+  }
+
+  close(): void {
+    this.retire();
+    for (const connection of this.busy) closeDriver(connection.client);
+  }
+
+  /** While the server is full, lookups take turns on the connections that there are. */
+  private async acquire(signal: AbortSignal): Promise<LookupConnection> {
+    for (;;) {
+      try {
+        return this.takeIdle() ?? (await this.openUnlessFailing(signal));
+      } catch (error) {
+        if (!(error instanceof ServerFull) || this.idle.size + this.busy.size === 0) throw error;
+        if (this.idle.size > 0) continue;
+        let wake!: () => void;
+        await untilAborted(new Promise<void>((done) => this.waiting.add((wake = done))), signal)
+          .catch(() => Promise.reject(error))
+          .finally(() => this.waiting.delete(wake));
+      }
+    }
+  }
+
+  private async workOn<T>(
+    connection: LookupConnection,
+    signal: AbortSignal,
+    work: (client: pg.Client) => Promise<T>,
+  ): Promise<T> {
     const { client } = connection;
     const abort = (): void => closeDriver(client);
     // A failover must not wait for a lookup on the old host to time out.
     const group = this.target.group();
-    const stopWatching = group.onChange(() => group.isLost(connection.endpoint) && abort());
+    const stopWatching = group.onChange(() => {
+      if (group.isLost(connection.endpoint) || mayBeCut(connection)) abort();
+    });
     signal.addEventListener('abort', abort);
     this.busy.add(connection);
     try {
       signal.throwIfAborted();
-      const result = await work(client);
+      const result = await awaitAnswer(connection.endpoint, work(client));
       this.keep(connection);
       return result;
     } catch (error) {
@@ -128,44 +196,42 @@ export class LookupConnections {
       this.busy.delete(connection);
       signal.removeEventListener('abort', abort);
       stopWatching();
+      for (const wake of this.waiting) wake();
     }
   }
 
-  /** Lookups under way finish, on connections that are then closed. */
-  retire(): void {
-    this.closed = true;
-    for (const connection of this.idle) this.discard(connection);
-  }
-
-  close(): void {
-    this.retire();
-    for (const connection of this.busy) closeDriver(connection.client);
-  }
-
-  private async open(signal: AbortSignal): Promise<LookupConnection> {
+  private async openUnlessFailing(signal: AbortSignal): Promise<LookupConnection> {
     if (this.lastFailure && now() - this.lastFailure.at < RECONNECT_MS) {
       throw this.lastFailure.error;
     }
-    const parameters = {
-      application_name: 'scrampool lookup',
-      ...(this.target.settings.sql === undefined && CATALOG_SETTINGS),
-    };
     try {
-      return await openLookupConnection(this.target, parameters, signal);
+      return await this.open(signal);
     } catch (error) {
       this.lastFailure = { error, at: now() };
       throw error;
     }
   }
 
-  /** The most recently used, so that the spare ones reach their idle time. */
+  private async open(signal: AbortSignal): Promise<LookupConnection> {
+    const parameters = {
+      application_name: 'scrampool lookup',
+      ...(this.target.settings.sql === undefined && CATALOG_SETTINGS),
+    };
+    const spare = this.busy.size > 0;
+    const connection = await openLookupConnection(this.target, parameters, signal, spare);
+    connection.client.on('end', () => this.keeper?.());
+    return connection;
+  }
+
+  /** Takes the most recently used connection, so that spare connections reach their idle time. */
   private takeIdle(): LookupConnection | undefined {
     for (const connection of [...this.idle].reverse()) {
-      const { client, endpoint, timer } = connection;
-      if (client.connection.stream.writable && this.target.group().isCurrent(endpoint)) {
+      const { client, endpoint, openedAt, timer } = connection;
+      const isSound = client.connection.stream.writable && !mayBeCut(connection);
+      if (isSound && this.target.group().isCurrent(endpoint)) {
         this.idle.delete(connection);
         clearTimeout(timer);
-        return { client, endpoint };
+        return { client, endpoint, openedAt };
       }
       this.discard(connection);
     }
@@ -174,7 +240,11 @@ export class LookupConnections {
 
   private keep(connection: LookupConnection): void {
     if (this.closed) return closeDriver(connection.client);
-    const idle = { ...connection, timer: setTimeout(() => this.discard(idle), IDLE_MS).unref() };
+    const expire = (): void => {
+      if (this.keeper && this.idle.size + this.busy.size === 1) idle.timer.refresh();
+      else this.discard(idle);
+    };
+    const idle = { ...connection, timer: setTimeout(expire, IDLE_MS).unref() };
     this.idle.add(idle);
   }
 

@@ -1,3 +1,5 @@
+// `NotifyListener` keeps a connection that listens on `auth.cache.notify_channel`.
+
 import { once } from 'node:events';
 import { setTimeout as sleep } from 'node:timers/promises';
 import pg from 'pg';

@@ -1,7 +1,9 @@
+// `readProfile` finds out where a server's lookup role can read verifiers, and what mocks must imitate.
+
 import type pg from 'pg';
 import { DEFAULT_SHAPE, MIN_ITERATIONS } from '../../../scram/index.js';
 import { MAX_SALT_BYTES, MIN_SALT_BYTES } from '../../../scram/verifier.js';
-import type { ShapeCount } from '../../census.js';
+import type { ShapeCount } from '../../mock.js';
 import { PROBE_SQL, PROFILE_SQL, SAFE_SEARCH_PATH, SHAPES_SQL } from './catalog.js';
 
 /** What the lookup role can learn about a server, apart from any one role. */

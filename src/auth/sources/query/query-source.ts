@@ -1,10 +1,18 @@
+// `auth.query` on one server. `QuerySource.find` looks a role up by our function, pg_authid, pg_roles
+// or the operator's own query, and `access` asks whether it may connect to a database.
+
 import pg from 'pg';
 import { now } from '../../../base/clock.js';
-import { type CredentialSource, type RoleRecord, SourceFailure } from '../source.js';
-import { readSecret, type SecretReading } from '../stored-secret.js';
-import { ACCESS_SQL, type DatabaseAccess, LOOKUP_SQL } from './catalog.js';
-import { LookupConnections, type LookupTarget, queryFailure } from './connections.js';
-import { readProfile, type ServerProfile, UNKNOWN_PROFILE } from './profile.js';
+import {
+  readSecret,
+  SourceFailure,
+  type CredentialSource,
+  type RoleRecord,
+  type SecretReading,
+} from '../source.js';
+import { ACCESS_SQL, LOOKUP_SQL, type DatabaseAccess } from './catalog.js';
+import { LookupConnections, queryFailure, type LookupTarget } from './connections.js';
+import { readProfile, UNKNOWN_PROFILE, type ServerProfile } from './profile.js';
 
 const PROFILE_TTL_MS = 60_000;
 /** The name cannot be written in the lookup database's encoding, so no row there can have it. */
@@ -12,7 +20,7 @@ const UNTRANSLATABLE = new Set(['22P05', '22021']);
 const MISSING: DatabaseAccess = { verdict: 'missing' };
 
 const LEFT_OUT =
-  'the role is a superuser, and the lookup function leaves those out; to let them in, run the output of "scrampool setup-sql --allow-superusers"';
+  'the role is a superuser, and the lookup leaves those out; to let them in, run the output of "scrampool setup-sql --allow-superusers"';
 
 interface CatalogRow {
   oid: number;
@@ -22,7 +30,6 @@ interface CatalogRow {
   valid_until: number | null;
 }
 
-/** `auth.query` on one server. */
 export class QuerySource implements CredentialSource {
   readonly name = 'query';
   readonly timeout: number;
@@ -32,7 +39,11 @@ export class QuerySource implements CredentialSource {
   profile: ServerProfile = UNKNOWN_PROFILE;
   private profileExpiresAt = 0;
 
-  constructor(private readonly target: LookupTarget) {
+  /** `learns`: `auth.learn` is on, so a lookup role that can read no verifier still tells a role's status. */
+  constructor(
+    private readonly target: LookupTarget,
+    private readonly learns = false,
+  ) {
     this.timeout = target.settings.timeout;
     this.readsCatalog = target.settings.sql === undefined;
     this.connections = new LookupConnections(target);
@@ -88,15 +99,15 @@ export class QuerySource implements CredentialSource {
       });
       return customRecord(role, rows);
     }
-    const from = status_only ? 'pg_roles' : this.profile.verifiers;
+    const from = status_only ? 'pg_roles' : (this.profile.verifiers ?? (this.learns && 'learning'));
     if (!from) {
       throw new SourceFailure(
         'refused',
-        `the lookup role "${user}" can neither call the lookup function in database "${database}" nor read pg_authid; as a superuser, run the output of "scrampool setup-sql --auth-user ${user}" in that database`,
+        `the lookup role "${user}" can neither call the lookup function in database "${database}" nor read pg_authid; as a superuser, run the output of "scrampool setup-sql --auth-user ${user}" in that database; on a managed service, which has no superuser, use --learn (auth.learn)`,
       );
     }
     const [row] = (await client.query<CatalogRow>(LOOKUP_SQL[from], [role])).rows;
-    return row && catalogRecord(row);
+    return row && catalogRecord(row, from);
   }
 }
 
@@ -104,13 +115,14 @@ function isUntranslatable(error: unknown): boolean {
   return error instanceof pg.DatabaseError && UNTRANSLATABLE.has(error.code ?? '');
 }
 
-function catalogRecord(row: CatalogRow): RoleRecord {
+function catalogRecord(row: CatalogRow, from: keyof typeof LOOKUP_SQL): RoleRecord {
   return {
     source: 'query',
     ...catalogSecret(row),
+    statusOnly: !row.left_out && (from === 'pg_roles' || from === 'learning'),
     oid: row.oid,
     canLogin: row.can_login,
-    // "-infinity" must survive being sent between processes as JSON.
+    // VALID UNTIL '-infinity' becomes 1970, which a Date can show.
     validUntil:
       row.valid_until === null || row.valid_until === Infinity
         ? undefined

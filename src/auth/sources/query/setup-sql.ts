@@ -1,3 +1,5 @@
+// The SQL that `scrampool setup-sql` prints, which installs the lookup functions.
+
 import pg from 'pg';
 import { dollarTag } from '../../../session/sql.js';
 import {
@@ -33,7 +35,7 @@ BEGIN
   PERFORM pg_catalog.set_config('search_path', '${SAFE_SEARCH_PATH}', true);
   IF NOT has_table_privilege('pg_authid', 'SELECT') THEN
     RAISE EXCEPTION 'role "%" may not read pg_authid', current_user
-      USING HINT = 'Run this as a superuser. Where there is none, use auth.file with auth.query.status_only.';
+      USING HINT = 'Run this as a superuser. Where there is none, as on a managed service, skip this step and run scrampool with --learn.';
   END IF;
   IF NOT EXISTS (SELECT FROM pg_roles WHERE rolname = auth_user) THEN
     RAISE EXCEPTION 'role "%" does not exist', auth_user

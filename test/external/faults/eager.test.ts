@@ -1,0 +1,6 @@
+import { test } from 'vitest';
+import { expectSoundAfterEveryFault, LONG } from './variant.js';
+
+test('the ledger adds up after every fault, with TLS and eager multiplexing', LONG, () =>
+  expectSoundAfterEveryFault({ tls: true, workers: 1, multiplexing: true }),
+);
