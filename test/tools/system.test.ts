@@ -26,3 +26,24 @@ test('a throwaway server and its files go away even if their owner is killed', a
   await waitFor(() => !existsSync(directory!));
   expect(await isListening(Number(port))).toBe(false);
 });
+
+test('a free port goes to no other process, even while nothing listens on it', async () => {
+  // By chance alone, the two would share about eleven.
+  const script = `
+    import { freePort } from './tools/system/ports.ts';
+    console.log(...(await Promise.all(Array.from({ length: 500 }, freePort))));
+    process.stdin.resume();`;
+  const flags = ['--import', 'tsx', '--input-type=module', '-e', script];
+  const takePorts = async () => {
+    const owner = start(process.execPath, flags, { cwd: ROOT });
+    await owner.until(() => owner.stdout.endsWith('\n'));
+    return owner;
+  };
+  const owners = [await takePorts(), await takePorts()];
+  const ports = owners.flatMap(({ stdout }) => stdout.trim().split(' '));
+  expect(new Set(ports).size).toBe(1000);
+  for (const owner of owners) {
+    owner.child.stdin.end();
+    expect(await owner.exited).toMatchObject({ code: 0 });
+  }
+});
