@@ -172,9 +172,13 @@ export class PoolHandle implements PartitionClient {
     return this.servers.mayKeep(server);
   }
 
-  /** A server is busy for a moment with an internal query. The promise must not reject. */
-  expectServer(until: Promise<void>): void {
-    this.servers.expectBack(until);
+  /** A server that no client holds checks the catalog until `back`, which must not reject. */
+  noteCatalogCheck(server: ServerConnection, back: Promise<void>): void {
+    if (this.isOnStandby(server)) return;
+    const { catalog } = this.pool;
+    this.servers.noteCheck(back);
+    // Otherwise a lone client's next transaction would have a second server opened.
+    if (!catalog.large) this.servers.expectBack(catalog.briefly(back));
   }
 
   /**

@@ -53,6 +53,10 @@ export abstract class Route<Request extends ServerRequest> implements ServerRequ
     return this.request.prefers(server);
   }
 
+  avoids(server: ServerConnection): boolean {
+    return this.request.avoids?.(server) === true;
+  }
+
   cancel(): void {
     this.cancelled = true;
     this.ticket.withdraw();

@@ -186,6 +186,10 @@ export class Lease implements ReadRequest, ServerHolder {
     return server.settings.equals(session.state.settings) && session.marks.prefers(server);
   }
 
+  avoids(server: ServerConnection): boolean {
+    return this.session.marks.losesSeed(server);
+  }
+
   granted(server: ServerConnection): void {
     const { client } = this;
     if (!client.sharedRead?.lead(server)) {

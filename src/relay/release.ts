@@ -94,8 +94,7 @@ export function checkAndRelease(server: ServerConnection, handle: PoolHandle): v
     // The loss of the server has been logged.
     () => {},
   );
-  // Otherwise a lone client's next transaction would have a second server opened.
-  if (!catalog.large && !handle.isOnStandby(server)) handle.expectServer(catalog.briefly(back));
+  handle.noteCatalogCheck(server, back);
 }
 
 /**

@@ -1,7 +1,15 @@
 // Custom setting names, libraries, used temporary buffers and seeds outlast DISCARD ALL.
 
 import { describe, expect, test } from 'vitest';
-import { msg, postgres, startProxy, waitFor, Wire } from '../support/index.js';
+import {
+  isCatalogCheck,
+  msg,
+  postgres,
+  startProxy,
+  startRelay,
+  waitFor,
+  Wire,
+} from '../support/index.js';
 import { batch, call, run, type Step } from './scenario.js';
 
 const login = await postgres.createLogin({ attributes: 'SUPERUSER' });
@@ -275,20 +283,44 @@ describe('LOAD', () => {
 });
 
 describe('a seed', async () => {
-  const SEEDED = ['select setseed(0.5)', 'select random()', 'select random()'];
-  const [, first, second] = await play(await Wire.connect(postgres, login), SEEDED);
+  const SEEDED = ['select setseed(0.5)', 'select random()'];
+  const [, first] = await play(await Wire.connect(postgres, login), SEEDED);
+
+  /** The seeder and the other client have a server each, and a direct connection has the same seed. */
+  async function seedOneOfTwo(connect: () => Promise<Wire>) {
+    const [seeder, other] = [await connect(), await connect()];
+    const direct = await Wire.connect(postgres, login);
+    await other.query('begin');
+    for (const wire of [seeder, direct]) await wire.query(SEEDED[0]!);
+    await other.query('commit');
+    const draw = async () =>
+      expect(await value(seeder, 'select random()')).toBe(await value(direct, 'select random()'));
+    return { seeder, other, draw };
+  }
 
   test('holds while other clients have another server', async () => {
-    const connect = newPool('two');
-    const [seeder, other] = [await connect(), await connect()];
-    await other.query('begin');
-    await seeder.query(SEEDED[0]!);
-    await other.query('commit');
-    for (const expected of [first, second]) {
+    const { other, draw } = await seedOneOfTwo(newPool('two'));
+    for (let round = 0; round < 2; round++) {
       await other.query('select random()');
-      expect((await seeder.query('select random()')).rows).toEqual(expected!.rows);
+      await draw();
     }
   });
+
+  test.each(['seeder', 'other'] as const)(
+    "holds while the catalog is checked on the %s's server",
+    async (busy) => {
+      const relay = await startRelay(postgres);
+      const databases = { two: { ...target, port: relay.port, pool: { size: 2 } } };
+      const own = await startProxy({ ...config, databases }, { files });
+      const clients = await seedOneOfTwo(() => Wire.connect(own, { ...login, database: 'two' }));
+      for (let checks = 0; checks < 3; checks++) {
+        relay.clear();
+        while (!relay.messages().some(isCatalogCheck)) await clients[busy].query('select 1');
+        await clients[busy].query('select 1');
+        await clients.draw();
+      }
+    },
+  );
 
   test('is replaced for a client that needs its server', async () => {
     const connect = newPool();

@@ -26,6 +26,11 @@ export interface AcquireRequest<R> {
   accepts(resource: R): boolean;
   /** Asked only about resources that the request accepts. */
   prefers(resource: R): boolean;
+  /**
+   * Whether something is lost if the request gets this resource, which it accepts. It then gets it only
+   * if the others are in use, and waits for one that is merely being checked.
+   */
+  avoids?(resource: R): boolean;
   granted(resource: R): void;
   refused(refusal: PgError): void;
 }

@@ -62,6 +62,8 @@ export class Pool<R extends Resource, Q extends AcquireRequest<R>> {
   private closingCount = 0;
   /** Resources that are being checked, and those announced by `expectBack`. */
   private expected = 0;
+  /** Resources that are being checked, and those announced by `noteCheck`. */
+  private checking = 0;
   private paused = false;
 
   constructor(
@@ -77,7 +79,7 @@ export class Pool<R extends Resource, Q extends AcquireRequest<R>> {
   tryAcquire(request: Q): R | undefined {
     if (this.queue.first) return undefined;
     const entry = this.findIdle(request, false);
-    if (!entry) return undefined;
+    if (!entry || request.avoids?.(entry.resource)) return undefined;
     this.move(entry, 'busy');
     return entry.resource;
   }
@@ -104,7 +106,8 @@ export class Pool<R extends Resource, Q extends AcquireRequest<R>> {
     if (!isReusable(entry)) return this.closeEntry(entry);
     const ticket = this.queue.first;
     if (ticket && !this.dispatching && !this.checksAlways && ticket.request.accepts(resource)) {
-      return this.handOver(entry, ticket);
+      if (this.checking === 0 || !ticket.request.avoids?.(resource))
+        return this.handOver(entry, ticket);
     }
     this.move(entry, 'idle');
     entry.needsCheck = this.checksAlways;
@@ -122,6 +125,15 @@ export class Pool<R extends Resource, Q extends AcquireRequest<R>> {
     this.expected++;
     void until.then(() => {
       this.expected--;
+      this.dispatch();
+    });
+  }
+
+  /** A busy resource is only being checked, which is no reason to grant one that a request avoids. */
+  noteCheck(until: Promise<void>): void {
+    this.checking++;
+    void until.then(() => {
+      this.checking--;
       this.dispatch();
     });
   }
@@ -252,16 +264,18 @@ export class Pool<R extends Resource, Q extends AcquireRequest<R>> {
   private findIdle(request: Q, needsCheck: boolean): Entry<R> | undefined {
     const { idle } = this;
     let fallback: Entry<R> | undefined;
+    let avoided: Entry<R> | undefined;
     for (let index = idle.length - 1; index >= 0; index--) {
       if (fallback && idle.length - index > PREFERENCE_DEPTH) break;
       const entry = idle[index]!;
       if (entry.needsCheck !== needsCheck || entry.resource.closed) continue;
       if (!request.accepts(entry.resource)) continue;
-      if (index === 0 && !fallback) return entry;
+      if (index === 0 && !fallback && !avoided) return entry;
       if (request.prefers(entry.resource)) return entry;
-      fallback ??= entry;
+      if (request.avoids?.(entry.resource)) avoided ??= entry;
+      else fallback ??= entry;
     }
-    return fallback;
+    return fallback ?? avoided;
   }
 
   /** The resource stays busy. `dispatching` keeps a release inside `granted` from recursing. */
@@ -316,6 +330,7 @@ export class Pool<R extends Resource, Q extends AcquireRequest<R>> {
   private async check(entry: Entry<R>): Promise<void> {
     this.move(entry, 'checking');
     this.expected++;
+    this.checking++;
     try {
       await this.source.check(entry.resource);
       entry.needsCheck = false;
@@ -323,6 +338,7 @@ export class Pool<R extends Resource, Q extends AcquireRequest<R>> {
       entry.retired = true;
     }
     this.expected--;
+    this.checking--;
     if (entry.state === 'checking' && isReusable(entry)) this.move(entry, 'idle');
     else this.closeEntry(entry);
     this.dispatch();
@@ -385,7 +401,7 @@ export class Pool<R extends Resource, Q extends AcquireRequest<R>> {
     let stuck = 0;
     for (let ticket = queue.first; ticket;) {
       const entry = this.findIdle(ticket.request, false);
-      if (entry) {
+      if (entry && !this.awaitsCheck(ticket.request, entry, providedFor)) {
         queue.remove(ticket);
         this.move(entry, 'busy');
         ticket.request.granted(entry.resource);
@@ -394,7 +410,11 @@ export class Pool<R extends Resource, Q extends AcquireRequest<R>> {
         providedFor = stuck = 0;
         continue;
       }
-      if (providedFor < this.attempts.underWay.size + this.expected || this.prepareFor(ticket)) {
+      if (
+        entry ||
+        providedFor < this.attempts.underWay.size + this.expected ||
+        this.prepareFor(ticket)
+      ) {
         providedFor++;
       } else if (idle.length === 0) {
         break;
@@ -404,6 +424,19 @@ export class Pool<R extends Resource, Q extends AcquireRequest<R>> {
       ticket = ticket.next;
     }
     return queue.length - providedFor;
+  }
+
+  /**
+   * Whether the request passes this entry up for one that is being checked, and that none of the requests
+   * `ahead` of it waits for. Starts that check if need be.
+   */
+  private awaitsCheck(request: Q, { resource }: Entry<R>, ahead: number): boolean {
+    if (!request.avoids?.(resource)) return false;
+    if (ahead < this.checking) return true;
+    const unchecked = this.findIdle(request, true);
+    if (!unchecked || request.avoids(unchecked.resource)) return false;
+    void this.check(unchecked);
+    return true;
   }
 
   /** Refuses the newest unserved requests that no quota has room for. Returns how many are left. */

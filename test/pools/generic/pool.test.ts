@@ -190,6 +190,65 @@ describe('time', () => {
   });
 });
 
+describe('a resource that a request avoids', () => {
+  /** Both resources are busy. `avoiding` asks, and would rather not have the second. */
+  async function setUpTwo(changes: Partial<PoolPolicy> = {}) {
+    const { sim, pool, ask } = setUp(2, changes);
+    const [first, second] = ask(2);
+    await sim.run(50);
+    const [wanted, avoided] = [first!.resource, second!.resource];
+    const avoiding = () => Object.assign(new Requester(pool), { avoided }).ask();
+    return { sim, pool, first: first!, second: second!, wanted, avoided, avoiding };
+  }
+
+  test('is granted only when the others are in use', async () => {
+    const { first, second, wanted, avoided, avoiding } = await setUpTwo();
+    first.release();
+    second.release();
+    expect(avoiding().resource).toBe(wanted);
+    expect(avoiding().resource).toBe(avoided);
+  });
+
+  test('is passed up, by one request, for one that its holder only checks', async () => {
+    const { sim, pool, first, second, wanted, avoided, avoiding } = await setUpTwo();
+    pool.noteCheck(new Promise((done) => sim.after(500, () => done(first.release()))));
+    const patient = avoiding();
+    second.release();
+    await sim.run(400);
+    expect(patient.resource).toBeUndefined();
+    expect(avoiding().resource).toBe(avoided);
+    await sim.run(200);
+    expect(patient.resource).toBe(wanted);
+    expect(sim.opened).toBe(2);
+  });
+
+  test('is granted when the check has ended and brought no other', async () => {
+    const { sim, pool, second, avoided, avoiding } = await setUpTwo();
+    pool.noteCheck(new Promise((done) => sim.after(500, done)));
+    second.release();
+    const patient = avoiding();
+    await sim.run(600);
+    expect(patient.resource).toBe(avoided);
+  });
+
+  test.each([true, false])(
+    'is passed up for one that needs a check (passes: %s)',
+    async (passes) => {
+      const { sim, first, second, wanted, avoided, avoiding } = await setUpTwo({
+        checkAfter: 1000,
+      });
+      sim.checksPass = passes;
+      first.release();
+      await sim.run(1500);
+      second.release();
+      const patient = avoiding();
+      await sim.run(50);
+      expect(sim.checks).toBe(1);
+      expect(patient.resource).toBe(passes ? wanted : avoided);
+    },
+  );
+});
+
 describe('failures', () => {
   test('backs off during an outage, and resumes within the longest pause', async () => {
     const { sim, ask } = setUp(10);

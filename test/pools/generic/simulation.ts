@@ -26,6 +26,7 @@ export class Requester {
   refusal: PgError | undefined;
   served = 0;
   liked: TestResource | undefined;
+  avoided: TestResource | undefined;
   onGrant = () => {};
   readonly ticket: Ticket<Requester> = new Ticket<Requester>(this);
 
@@ -36,6 +37,7 @@ export class Requester {
 
   accepts = (resource: TestResource) => resource.kind === this.kind;
   prefers = (resource: TestResource) => resource === this.liked;
+  avoids = (resource: TestResource) => resource === this.avoided;
   refused = (refusal: PgError) => void (this.refusal = refusal);
 
   granted(resource: TestResource) {
