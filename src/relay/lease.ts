@@ -69,7 +69,6 @@ export class Lease implements ReadRequest, ServerHolder {
 
   /** The id of the server that has the client's seed or sequence values, or 0. */
   private home = 0;
-  private insistsOnHome = false;
   /** The first statement resets a startup value, which only a server started with it puts back. */
   private needsOwnDefaults = false;
   private lastUser: LastUser = 'nobody';
@@ -133,7 +132,7 @@ export class Lease implements ReadRequest, ServerHolder {
     this.session.handle.countRead(reason);
   }
 
-  /** Makes `accepts` and `prefers` speak for this text. Returns what is known to lie behind it. */
+  /** Makes `accepts`, `prefers` and `avoids` speak for this text. Returns what is known to lie behind it. */
   aimAt(found: ScanResult): ScanResult {
     const { session } = this;
     const first = session.catalog.expect(found);
@@ -157,10 +156,7 @@ export class Lease implements ReadRequest, ServerHolder {
   private seek(): void {
     const { client } = this;
     const { handle } = this.session;
-    this.insistsOnHome = this.home !== 0;
-    const home = this.insistsOnHome ? handle.tryAcquire(this) : undefined;
-    this.insistsOnHome = false;
-    const idle = home ?? handle.tryAcquire(this);
+    const idle = handle.tryAcquire(this);
     if (idle) return this.take(idle);
     client.enter(Phase.Waiting);
     client.meter.startWait();
@@ -174,7 +170,7 @@ export class Lease implements ReadRequest, ServerHolder {
 
   accepts(server: ServerConnection): boolean {
     const { marks, state } = this.session;
-    if ((this.insistsOnHome && server.id !== this.home) || !marks.accepts(server)) return false;
+    if (!marks.accepts(server)) return false;
     const { startedWith } = server;
     return startedWith.equals(this.startupParameters) || startedWith.equals(state.startup);
   }
@@ -186,8 +182,9 @@ export class Lease implements ReadRequest, ServerHolder {
     return server.settings.equals(session.state.settings) && session.marks.prefers(server);
   }
 
+  /** Away from home the client loses what is there, and on a seeded server another client does. */
   avoids(server: ServerConnection): boolean {
-    return this.session.marks.losesSeed(server);
+    return this.home !== 0 ? server.id !== this.home : server.marks.seededBy !== 0;
   }
 
   granted(server: ServerConnection): void {

@@ -163,11 +163,6 @@ export class ClientMarks {
     return true;
   }
 
-  /** Whether a lease of this server would cost a seed: the client's own, or the one that is there. */
-  losesSeed(server: ServerConnection): boolean {
-    return this.seededServer === 0 ? server.marks.seededBy !== 0 : server.id !== this.seededServer;
-  }
-
   /** A lease begins. Returns whether `confirm` or `replay` has work to do. */
   arriveAt(server: ServerConnection): boolean {
     const { marks } = server;

@@ -1,12 +1,21 @@
 import { describe, expect, test } from 'vitest';
 import { WRITES_WITHOUT_ASKING } from '../../src/relay/last-insert-id.js';
 import { MAX_SEQUENCES } from '../../src/session/last-values.js';
-import { msg, postgres, startProxy, startRelay, waitFor, Wire } from '../support/index.js';
+import {
+  isCatalogCheck,
+  msg,
+  postgres,
+  startProxy,
+  startRelay,
+  waitFor,
+  Wire,
+} from '../support/index.js';
 import { batch, call, run, type Step } from './scenario.js';
 
 const login = await postgres.createLogin();
 const large = await postgres.createLogin();
 const relay = await startRelay(postgres);
+const watched = await startRelay(postgres);
 const target = { host: postgres.host, port: postgres.port, dbname: login.database };
 const proxy = await startProxy({
   pool: { size: 1, wait_timeout: '20s' },
@@ -14,6 +23,7 @@ const proxy = await startProxy({
     'one*': target,
     'two*': { ...target, pool: { size: 2 } },
     counted: { ...target, host: relay.host, port: relay.port },
+    watched: { ...target, host: watched.host, port: watched.port, pool: { size: 2 } },
     large: { ...target, dbname: large.database },
   },
 });
@@ -159,6 +169,19 @@ describe('a statement that writes and asks', () => {
     await insert(other);
     await other.query('commit');
     expect((await wire.query(CHILD)).rows).toEqual(id);
+  });
+
+  test('waits for that server while the catalog is checked on it', async () => {
+    const connect = () => Wire.connect(proxy, { ...login, database: 'watched' });
+    const [wire, other] = [await connect(), await connect()];
+    await other.query('begin');
+    const id = await insert(wire);
+    await other.query('commit');
+    for (let checks = 0; checks < 2; checks++) {
+      watched.clear();
+      while (!watched.messages().some(isCatalogCheck))
+        expect((await wire.query(CHILD)).rows).toEqual(id);
+    }
   });
 
   test.each([
