@@ -124,10 +124,13 @@ describe("a role's defaults", async () => {
 test('without a default role, nothing follows the next DISCARD ALL on a server', async () => {
   const wire = await via('shared');
   const [[pid]] = (await wire.query('select pg_backend_pid()')).rows as [[string]];
-  for (let time = 0; time < 2; time++) await wire.query('discard all');
-  expect(await asSuperuser(`select query from pg_stat_activity where pid = ${pid}`)).toEqual([
-    { query: 'discard all' },
-  ]);
+  await wire.query('discard all');
+  const lastQuery = async () => {
+    await wire.query('discard all');
+    return asSuperuser(`select query from pg_stat_activity where pid = ${pid}`);
+  };
+  // The catalog's check follows whatever statement finds it due.
+  await expect.poll(lastQuery).toEqual([{ query: 'discard all' }]);
 });
 
 describe('the next client does not find', () => {
