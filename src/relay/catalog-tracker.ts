@@ -25,6 +25,9 @@ type Definition = 'none' | 'in-body' | 'sent';
 export const UNREADABLE: ScanResult = { ...STATELESS, flags: StateFlag.Opaque, writes: true };
 
 export class CatalogTracker {
+  /** A check runs on the client's server. All clients of the database depend on it, however slow this one is. */
+  checking = false;
+
   private definition: Definition = 'none';
   /** The names of the statements that were presumed unreadable. */
   private unchecked: Set<Mention> | undefined;
@@ -124,8 +127,15 @@ export class CatalogTracker {
     }
   }
 
-  check(server: ServerConnection, urgent = false): Promise<boolean> {
-    return this.session.client.meter.suspend(this.session.handle.checkCatalog(server, urgent));
+  async check(server: ServerConnection, urgent = false): Promise<boolean> {
+    const { client, handle } = this.session;
+    this.checking = true;
+    server.resumeReplies();
+    try {
+      return await client.meter.suspend(handle.checkCatalog(server, urgent));
+    } finally {
+      this.checking = false;
+    }
   }
 
   /** Gives a server back, by way of a check if one is due. */

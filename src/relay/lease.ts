@@ -440,7 +440,7 @@ export class Lease implements ReadRequest, ServerHolder {
     if (!server) return;
     this.standby?.onRepliesEnd();
     client.flush();
-    if (client.congested) server.pauseReplies();
+    if (client.congested && !this.session.catalog.checking) server.pauseReplies();
     server.backend.link.readLimit =
       server.replies.length > MANY_REQUESTS ? PIPELINE_READ_BYTES : Infinity;
     this.advance();

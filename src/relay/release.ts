@@ -22,7 +22,6 @@ const PIPELINE_GRACE_MS = 100;
 /** The one way in which a server that a client has used goes back to its pool, or is closed. */
 export function releaseServer(server: ServerConnection, handle: PoolHandle): void {
   server.setHolder(undefined);
-  server.resumeReplies();
   if (server.closed) return;
   if (server.atRest && !server.needsReset && !server.cancelling && !server.closeNeeded) {
     handle.release(server);

@@ -155,8 +155,10 @@ export class ServerConnection {
     this.poolEntry = entry;
   }
 
+  /** A pause of the replies ends with the holder that asked for it, since no other would lift it. */
   setHolder(holder: ServerHolder | undefined): void {
     this.holder = holder;
+    if (!holder) this.resumeReplies();
   }
 
   /** A lease begins. */

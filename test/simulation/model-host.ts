@@ -1,6 +1,7 @@
 // A PostgreSQL host made of model backends. The real pool opens its server connections here.
 
 import type { Backend } from '../../src/server/backend.js';
+import { isCatalogCheck } from '../support/relay.js';
 import { ADDRESSES, MemoryLink } from './memory-link.js';
 import { ModelBackend, type ModelDatabase } from './model-backend.js';
 
@@ -16,6 +17,13 @@ export class ModelServer {
       if (this.link.wasReset && 'EZ'.includes(bytes.toString('latin1', 0, 1)))
         this.link.peerClosed = true;
     });
+  }
+
+  /** Every client of the database depends on the check, so one slow client must not hold it up. */
+  get checkIsUnread() {
+    const { link, backend } = this;
+    const last = backend.received.at(-1);
+    return link.paused && !link.closed && link.inbound.length > 0 && !!last && isCatalogCheck(last);
   }
 
   /** A backend goes on with what it was sent until it dies, as it does when a flush meets a reset. */

@@ -6,6 +6,7 @@ import { PassThrough } from 'node:stream';
 import { promisify } from 'node:util';
 import fc from 'fast-check';
 import { afterAll, beforeAll, expect, test, vi } from 'vitest';
+import { TRUSTED_MS } from '../../src/catalog/catalog.js';
 import { Logging } from '../../src/observe/logger.js';
 import { fuzz } from '../support/fuzz.js';
 import { msg } from '../support/messages.js';
@@ -38,7 +39,9 @@ const PROGRESS = { send: 8, read: 8, work: 8, reply: 8, tick: 2, congest: 1 };
 const FAULTS = { cancel: 1, deliverCancel: 1, vanish: 0.2, kill: 0.2 };
 /** Reads share a server only if they are quick and queue together, which single steps seldom bring about. */
 const BURSTS = { allSend: 3, answerOne: 3, tick: 1 };
-type Action = keyof (typeof PROGRESS & typeof FAULTS & typeof BURSTS);
+/** Ticks seldom add up to the age at which the catalog is checked, let alone while a client is slow. */
+const CHECKS = { age: 2, congest: 4 };
+type Action = keyof (typeof PROGRESS & typeof FAULTS & typeof BURSTS & typeof CHECKS);
 
 function scenarios(weights: Partial<Record<Action, number>>, kinds: TransactionKind[]) {
   const action = fc.oneof(
@@ -74,6 +77,8 @@ async function simulate({ size, schedule, ...scenario }: Scenario, pool: object)
     await realTurn();
     const pooled = host.connected.filter(({ backend }) => backend.servedClient).length;
     if (pooled > size) throw new Error(`a pool of ${size} has ${pooled} servers`);
+    if (host.connected.some((server) => server.checkIsUnread))
+      throw new Error("the proxy has stopped reading in the middle of the catalog's check");
     checkAttention(proxy);
   };
   const settle = () => runOut(host, clients, afterStep);
@@ -110,6 +115,7 @@ async function simulate({ size, schedule, ...scenario }: Scenario, pool: object)
       else if (action === 'work') server?.work();
       else if (action === 'reply') server?.link.deliver(bytes);
       else if (action === 'tick') vi.advanceTimersByTime(bytes === Infinity ? 0 : bytes);
+      else if (action === 'age') vi.advanceTimersByTime(0.8 * TRUSTED_MS);
       else if (action === 'congest') (who < 30 ? client : server)?.link.setCongested(bytes < 10);
       else if (action === 'deliverCancel') server?.deliverCancel();
       else if (action === 'vanish') client.vanish(bytes);
@@ -237,6 +243,18 @@ test.for([
   ['reads, with those faults', READS, { ...WITH_FAULTS, ...BURSTS }, IMPATIENT],
   ['reads, with those faults and eager multiplexing', READS, { ...WITH_FAULTS, ...BURSTS }, EAGER],
   ['any work, with those faults and no multiplexing', KINDS, WITH_FAULTS, { multiplexing: false }],
+  [
+    "any work, with those faults and the catalog's checks",
+    KINDS,
+    { ...WITH_FAULTS, ...CHECKS },
+    {},
+  ],
+  [
+    "reads, with those faults and the catalog's checks",
+    READS,
+    { ...WITH_FAULTS, ...BURSTS, ...CHECKS },
+    EAGER,
+  ],
 ] as const)(
   'in any order of events, a client gets what a backend of its own gives: %s',
   async ([, kinds, weights, pool], { task }) => {
