@@ -270,3 +270,23 @@ test.for([
     else if ('multiplexing' in pool) expect(shared).toBe(0);
   },
 );
+
+test.for<[string, Action[]]>([
+  ['its error and its ReadyForQuery', ['age', 'reply']],
+  ['its first reply and its error', ['work', 'age', 'reply', 'deliverCancel']],
+])("a read that another's cancel hits runs again, with a tick between %s", async ([, steps]) => {
+  const client = (last: TransactionKind) => ({
+    application: 'one' as const,
+    pipelines: false,
+    transactions: ['read', last] satisfies TransactionKind[],
+  });
+  const share: Action[] = ['allSend', 'tick', 'work', 'answerOne', 'allSend'];
+  const actions: Action[] = [...share, 'age', 'work', ...steps, 'age'];
+  const scenario: Scenario = {
+    warm: true,
+    size: 1,
+    clients: [client('read'), client('extendedRead')],
+    schedule: actions.map((action) => [action, 0, Infinity]),
+  };
+  expect(await simulate(scenario, EAGER)).toBeGreaterThan(0);
+});

@@ -212,9 +212,8 @@ export class SharedPipeline implements ServerHolder {
     if (read && this.frontTicks % 2 === 0)
       this.multiplexer.history.record(read.scan.fingerprint, stuckMs, this.frontBytes);
     if (this.followers.length === 0) {
-      // A notice of a slow read is for now. A cancel that is on its way may be another read's.
-      if (read && !this.server.cancelling && !this.frontCancelledBy)
-        this.startRelayingNotices(read);
+      // A notice of a slow read is for now, unless a cancel may hit the read, which must then run again.
+      if (read && !this.cancelSent && !this.frontCancelledBy) this.startRelayingNotices(read);
       if (!read && stuckMs >= ABANDONED_MS) this.release();
       return;
     }
