@@ -11,33 +11,28 @@ export function clientOf(text: string) {
 export const TRANSACTIONS = {
   read: (next) => [msg.query(`SELECT ${next()}`)],
   extendedRead: (next) => [...run(`SELECT ${next()}`), msg.sync()],
-  write: (next) => [msg.query(`INSERT ${next()}`)],
-  block: (next) => ['BEGIN', `INSERT ${next()}`, `INSERT ${next()}`, 'COMMIT'].map(msg.query),
-  rolledBack: (next) => ['BEGIN', `INSERT ${next()}`, 'ROLLBACK'].map(msg.query),
-  failedBlock: (next) => ['BEGIN', `INSERT ${next()}`, 'SELECT 1/0', 'COMMIT'].map(msg.query),
-  batch: (next) => [
-    ...run(`INSERT ${next()}`),
-    msg.flush(),
-    ...run(`INSERT ${next()}`),
-    msg.sync(),
-  ],
+  write: (next) => [msg.query(insert(next()))],
+  block: (next) => ['BEGIN', insert(next()), insert(next()), 'COMMIT'].map(msg.query),
+  rolledBack: (next) => ['BEGIN', insert(next()), 'ROLLBACK'].map(msg.query),
+  failedBlock: (next) => ['BEGIN', insert(next()), 'SELECT 1/0', 'COMMIT'].map(msg.query),
+  batch: (next) => [...run(insert(next())), msg.flush(), ...run(insert(next())), msg.sync()],
   failedBatch: (next) => [
-    ...run(`INSERT ${next()}`),
+    ...run(insert(next())),
     ...run('SELECT 1/0'),
-    msg.parse(`INSERT $1 ${next()}`, 'shared_name'),
+    msg.parse(insert(`$1, ${next()}`), 'shared_name'),
     msg.sync(),
   ],
-  prepare: (next) => [msg.parse(`INSERT $1 ${next()}`, 'shared_name'), msg.sync()],
+  prepare: (next) => [msg.parse(insert(`$1, ${next()}`), 'shared_name'), msg.sync()],
   execute: (next) => [msg.bind('shared_name', [`${next()}`]), msg.execute(), msg.sync()],
   executeInBatch: (next) => [
-    ...run(`INSERT ${next()}`),
+    ...run(insert(next())),
     msg.bind('shared_name', [`${next()}`]),
     msg.execute(),
     msg.sync(),
   ],
   close: () => [msg.close('S', 'shared_name'), msg.sync()],
   unnamedInTwoTrips: (next) => [
-    msg.parse(`INSERT ${next()}`),
+    msg.parse(insert(next())),
     msg.sync(),
     msg.bind(),
     msg.execute(),
@@ -57,6 +52,11 @@ export const TRANSACTIONS = {
 } satisfies Record<string, (next: () => number) => Buffer[]>;
 
 export type TransactionKind = keyof typeof TRANSACTIONS;
+
+/** The text must be valid SQL, or the proxy would find no table that it writes. */
+function insert(values: number | string) {
+  return `INSERT INTO t SELECT ${values}`;
+}
 
 function run(sql: string) {
   return [msg.parse(sql), msg.bind(), msg.execute()];
