@@ -1,5 +1,6 @@
 import { describe, expect, test } from 'vitest';
 import {
+  defer,
   failure,
   msg,
   scalar,
@@ -48,6 +49,20 @@ async function connect(parameters = {}) {
   const wire = await Wire.connect(proxy, { ...login, parameters });
   await untilOnStandby(proxy, wire);
   return wire;
+}
+
+/**
+ * Runs DDL behind the proxy's back. Blocks begin on the primary while the catalog is read again, so that
+ * happens at the end of this test, and not when the proxy notices, in the middle of another.
+ */
+async function defineElsewhere(sql: string) {
+  await onPrimary(sql);
+  defer(async () => {
+    const wire = await Wire.connect(proxy, login);
+    await wire.query('CREATE TABLE t (); DROP TABLE t');
+    await untilOnStandby(proxy, wire);
+    wire.destroy();
+  });
 }
 
 type Step = string | Buffer[];
@@ -319,7 +334,7 @@ describe('a table that has just been made UNLOGGED elsewhere', () => {
     const wire = await connect();
     await wire.query(`CREATE TABLE ${name} AS SELECT 1 AS value`);
     await untilOnStandby(proxy, wire);
-    await onPrimary(`ALTER TABLE ${name} SET UNLOGGED; UPDATE ${name} SET value = 2`);
+    await defineElsewhere(`ALTER TABLE ${name} SET UNLOGGED; UPDATE ${name} SET value = 2`);
     return wire;
   }
 
@@ -444,7 +459,7 @@ describe('a read runs once more, on the primary', () => {
   });
 
   test('when a function has just begun to write', async () => {
-    await onPrimary("CREATE FUNCTION turncoat() RETURNS int LANGUAGE sql AS 'SELECT 1'");
+    await defineElsewhere("CREATE FUNCTION turncoat() RETURNS int LANGUAGE sql AS 'SELECT 1'");
     const client = await proxy.connect(login);
     const count = async () => (await onPrimary('SELECT count(*)::int FROM audit'))[0]!.count;
     const failed = await splitReads(proxy, 'standby_failed');
