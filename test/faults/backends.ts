@@ -37,7 +37,8 @@ export class BackendWatch {
   readonly alive = new Map<number, Backend>();
   peak = 0;
   private readonly linksByPort = new Map<number, RelayedLink>();
-  private readonly shortLivedAt = new Map<string, number>();
+  /** By role, and then by the worker's process id. */
+  private readonly shortLivedAt = new Map<string, Map<number, number>>();
   private offset = 0;
 
   constructor(
@@ -50,9 +51,10 @@ export class BackendWatch {
     link.server.once('connect', () => this.linksByPort.set(link.server.localPort!, link));
   }
 
-  /** A login that finds the pool busy may take one connection beyond `pool.size`, and none beyond the total. */
-  expectShortLived(user: string) {
-    this.shortLivedAt.set(user, Date.now());
+  /** For a login, each worker may take one connection beyond `pool.size`, and none beyond the total. */
+  expectShortLived({ user, pid }: { user: string; pid: number }) {
+    const byWorker = this.shortLivedAt.get(user) ?? new Map<number, number>();
+    this.shortLivedAt.set(user, byWorker.set(pid, Date.now()));
   }
 
   /** For a server that has stopped, and whose log will start anew. */
@@ -85,7 +87,8 @@ export class BackendWatch {
     const ofRole = counted.filter(([, backend]) => backend.user === user && !backend.listens);
     const { perRole, inAll } = this.limits;
     this.peak = Math.max(this.peak, counted.length);
-    const extra = Date.now() - (this.shortLivedAt.get(user) ?? 0) < SHORT_LIVED_MS ? 1 : 0;
+    const announced = [...(this.shortLivedAt.get(user)?.values() ?? [])];
+    const extra = announced.filter((at) => Date.now() - at < SHORT_LIVED_MS).length;
     if (ofRole.length <= perRole + extra && counted.length <= inAll) return;
     const list = counted.map(([pid, backend]) => `${backend.user} ${pid}`).join(', ');
     this.findings.add('limit', `${perRole} servers a role and ${inAll} in all, but: ${list}`);

@@ -218,7 +218,7 @@ export class Testbed {
     }
     if (/"msg":"(configuration reloaded|reload failed)/.test(line)) this.reloads++;
     if (line.includes('a short-lived server connection'))
-      for (const host of this.hosts) host.expectShortLived(JSON.parse(line).user);
+      for (const host of this.hosts) host.expectShortLived(JSON.parse(line));
     if (line.includes('will not take over')) this.rivalsNoticed++;
     if (/"code":"XX000"|"msg":"internal error|Warning: /.test(line)) {
       this.findings.add('crash', line);
